@@ -1,0 +1,86 @@
+"""Bounded caches of factors, keyed by a string so that generators hold no tensors."""
+
+import json
+from functools import lru_cache
+from typing import Any
+
+import torch
+
+from . import _kernel
+from ._factors import BlockFactor, ChebyshevFactor, CholeskyFactor, Factor, SpectrumFactor
+
+CACHE_SIZE = 8
+# Above this many pixels the blocks take too long to build, and their memory is quadratic.
+BLOCK_MAX_PIXELS = 64 * 64
+BLOCK_MAX_SIDE = 128
+
+
+def uses_blocks(height: int, width: int) -> bool:
+    return height * width <= BLOCK_MAX_PIXELS and max(height, width) <= BLOCK_MAX_SIDE
+
+
+def _spectrum(recipe: dict[str, Any]) -> torch.Tensor:
+    """The given spectrum times 1 + boost · (f / Nyquist)²."""
+    variances = torch.tensor(recipe["spectrum"], dtype=torch.float64, device="cpu")
+    rows, columns = (torch.arange(n, dtype=torch.float64, device="cpu") / n for n in variances.shape)
+    return variances * (1 + recipe["boost"] * (rows[:, None] ** 2 + columns**2))
+
+
+# Cached tensors outlive the call, so they must not be inference tensors: training could not use them.
+@lru_cache(maxsize=CACHE_SIZE)
+@torch.inference_mode(False)
+def factor(key: str, height: int, width: int, device: torch.device, dtype: torch.dtype) -> Factor:
+    recipe = json.loads(key)
+    if recipe["spectrum"] is not None:
+        return SpectrumFactor(_spectrum(recipe), device, dtype)
+    if recipe["method"] == "cholesky":
+        return CholeskyFactor(recipe["eta"], height, width, device, dtype)
+    if uses_blocks(height, width):
+        return BlockFactor(recipe["eta"], height, width, device, dtype)
+    return ChebyshevFactor(recipe["eta"], height, width, device, dtype)
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+@torch.inference_mode(False)
+def mode_variances(key: str, height: int, width: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+    recipe = json.loads(key)
+    measured = recipe["spectrum"] is not None
+    variances = _spectrum(recipe) if measured else _kernel.mode_variances(recipe["eta"], height, width)
+    return variances.to(dtype).to(device)
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+@torch.inference_mode(False)
+def circulant_amplitudes(
+    eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype
+) -> torch.Tensor:
+    """(2H, W + 1): the deviation of the real and the imaginary part of each Fourier mode of a draw."""
+    variances = _kernel.circulant_eigenvalues(eta, height, width) * (2 * height * width)
+    variances[:, [0, -1]] *= 2  # irfft discards the imaginary half of these columns
+    return variances.sqrt().to(dtype).to(device)
+
+
+def apply_factor(x: torch.Tensor, key: str, inverse: bool, transpose: bool) -> torch.Tensor:
+    """Apply a factor to (N, H, W), outside autocast: Σ is too ill-conditioned for 16 bits."""
+    with torch.autocast(x.device.type, enabled=False):
+        return factor(key, x.shape[1], x.shape[2], x.device, x.dtype).apply(x, inverse, transpose).contiguous()
+
+
+# To torch.compile the cache look-up and the product are one opaque operator, so no graph breaks.
+compiled_apply_factor = torch.library.custom_op("flicker_diffusers::apply_factor", apply_factor, mutates_args=())
+
+
+@compiled_apply_factor.register_fake
+def _(x: torch.Tensor, key: str, inverse: bool, transpose: bool) -> torch.Tensor:
+    return x.new_empty(x.shape)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+    _, ctx.key, ctx.inverse, ctx.transpose = inputs
+
+
+def _backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+    return compiled_apply_factor(gradient, ctx.key, ctx.inverse, not ctx.transpose), None, None, None
+
+
+compiled_apply_factor.register_autograd(_backward, setup_context=_remember)

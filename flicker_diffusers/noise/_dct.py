@@ -1,0 +1,57 @@
+"""The orthonormal 2-D DCT-II on the last two axes, written C in the formulas."""
+
+import math
+from functools import lru_cache
+
+import torch
+
+# Up to this length a matrix product beats the FFT.
+_MATRIX_LIMIT = 256
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def dct_matrix(n: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+    """(n, n), with one basis vector a row."""
+    index = torch.arange(n, dtype=torch.float64, device="cpu")
+    matrix = torch.cos(math.pi / n * index[:, None] * (index + 0.5)) * math.sqrt(2 / n)
+    matrix[0] /= math.sqrt(2)
+    return matrix.to(dtype).to(device)
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _twiddle(n: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+    """The half-sample shift and the normalisation that turn a zero-padded FFT into the DCT."""
+    index = torch.arange(n, dtype=torch.float64, device="cpu")
+    twiddle = torch.exp(-0.5j * math.pi / n * index) * math.sqrt(2 / n)
+    twiddle[0] /= math.sqrt(2)
+    return twiddle.to(dtype.to_complex()).to(device)
+
+
+def _last_axis(x: torch.Tensor, inverse: bool) -> torch.Tensor:
+    n = x.shape[-1]
+    if n <= _MATRIX_LIMIT:
+        matrix = dct_matrix(n, x.device, x.dtype)
+        return x @ (matrix if inverse else matrix.T)
+    twiddle = _twiddle(n, x.device, x.dtype)
+    if not inverse:
+        return (torch.fft.rfft(x, n=2 * n)[..., :n] * twiddle).real
+    weights = twiddle.conj() * n
+    weights[0] *= 2  # irfft counts every bin twice but the first
+    return torch.fft.irfft(x * weights, n=2 * n)[..., :n]
+
+
+def _both_axes(x: torch.Tensor, inverse: bool) -> torch.Tensor:
+    with torch.autocast(x.device.type, enabled=False):
+        return _last_axis(_last_axis(x.mT, inverse).mT, inverse)
+
+
+def dct2(x: torch.Tensor) -> torch.Tensor:
+    """C x."""
+    return _both_axes(x, inverse=False)
+
+
+def idct2(x: torch.Tensor) -> torch.Tensor:
+    """Cᵀ x, the inverse of `dct2`."""
+    return _both_axes(x, inverse=True)

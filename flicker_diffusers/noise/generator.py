@@ -1,0 +1,175 @@
+"""`ColoredNoiseGenerator`: exact colored noise on a grid of any size."""
+
+import json
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from diffusers.configuration_utils import ConfigMixin, register_to_config
+from diffusers.schedulers.scheduling_utils import SchedulerMixin
+from diffusers.utils.torch_utils import randn_tensor
+
+from .._config import check_choice, explicit_config, init_defaults, refuse_unknown, seal
+from . import _cache
+from ._factors import corner_of_inverse_fft
+
+__all__ = ["ColoredNoiseGenerator"]
+
+Generators = torch.Generator | list[torch.Generator] | None
+CHOLESKY_MAX_PIXELS = 64 * 64
+
+
+class _Table(list[list[float]]):
+    """A spectrum inside a config. It prints briefly, because diffusers logs keys that it does not know."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self)}×{len(self[0])} spectrum>"
+
+
+def _checked_spectrum(spectrum: Any) -> _Table:
+    values = np.asarray(spectrum.tolist() if isinstance(spectrum, torch.Tensor) else spectrum, dtype=np.float64)
+    if values.ndim != 2 or values.size == 0:
+        raise ValueError(f"The spectrum must have the shape (height, width), but got {values.shape}.")
+    bad = ~(np.isfinite(values) & (values > 0))
+    if bad.any():
+        raise ValueError(
+            f"The spectrum holds {values[bad][0]} at mode {tuple(np.argwhere(bad)[0].tolist())}. Every variance "
+            "must be finite and above 0, or the noise cannot be whitened: add a small floor."
+        )
+    return _Table(values.tolist())
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is widened to float32; float64 is kept."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def check_floating(name: str, x: torch.Tensor) -> None:
+    if not isinstance(x, torch.Tensor):
+        raise TypeError(f"`{name}` must be a torch.Tensor, but got a {type(x).__name__}. Use torch.as_tensor.")
+    if not x.is_floating_point():
+        raise TypeError(f"`{name}` has the dtype {x.dtype}, but must be floating point. Convert it with .float().")
+
+
+def white_noise(shape: Sequence[int], generator: Generators, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+    """diffusers' `randn_tensor`, with a check that a generator list fits the batch."""
+    if isinstance(generator, list) and len(generator) != shape[0]:
+        raise ValueError(
+            f"Got {len(generator)} generators for a batch of {shape[0]}. Pass one generator, or one for each image."
+        )
+    return randn_tensor(tuple(shape), generator=generator, device=device, dtype=dtype)
+
+
+class ColoredNoiseGenerator(SchedulerMixin, ConfigMixin):
+    """Gaussian noise with covariance Σ = L Lᵀ over the last two axes; all other axes are independent.
+
+    Args:
+        eta: The exponent of the kernel Σ(i, j) = (Manhattan distance + 1)^-η. Smaller is smoother.
+        method: "fft" works at any size. "cholesky" is the paper's dense factor, up to 4,096 pixels.
+            Both have the same Σ, but a different L.
+        spectrum: The variance of each orthonormal DCT-II mode, (height, width). It replaces the kernel,
+            so `eta` and `method` are unused, and it ties the generator to that size.
+        high_frequency_boost: Multiplies `spectrum` by 1 + boost · (frequency / Nyquist)².
+    """
+
+    config_name = "noise_config.json"
+    has_compatibles = False
+
+    @register_to_config
+    def __init__(
+        self,
+        eta: float = 0.2,
+        method: str = "fft",
+        spectrum: Sequence[Sequence[float]] | np.ndarray | torch.Tensor | None = None,
+        high_frequency_boost: float = 0.0,
+    ) -> None:
+        if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < math.inf:
+            raise ValueError(
+                f"eta must be a finite number above 0, but got {eta!r}; at 0 the covariance is singular. Use 0.2 "
+                "for natural images, or noise_eta=None on the scheduler for white noise."
+            )
+        check_choice("noise method", method, ("fft", "cholesky"))
+        boost = float(high_frequency_boost)
+        if not 0 <= boost < math.inf:
+            raise ValueError(f"The high-frequency boost must be finite and at least 0, but got {boost}.")
+        if boost and spectrum is None:
+            raise ValueError(f"A high-frequency boost of {boost} needs a measured spectrum. Pass one, or use 0.")
+        table = None if spectrum is None else _checked_spectrum(spectrum)
+        seal(self, eta=float(eta), spectrum=table, high_frequency_boost=boost)
+        self._key = json.dumps({"eta": float(eta), "method": method, "spectrum": table, "boost": boost})
+        self._size = None if table is None else (len(table), len(table[0]))
+        self._dense = method == "cholesky" and table is None
+
+    @classmethod
+    def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
+        if not return_unused_kwargs:
+            refuse_unknown(kwargs, init_defaults(cls), cls.__name__)
+        return super().from_config(explicit_config(config, cls.__name__), return_unused_kwargs, **kwargs)
+
+    def colorize(self, white: torch.Tensor) -> torch.Tensor:
+        """L x for x of shape (..., H, W). Differentiable; the dtype is kept."""
+        return self._apply("white", white, inverse=False)
+
+    def whiten(self, colored: torch.Tensor) -> torch.Tensor:
+        """L⁻¹ x, the exact inverse of `colorize`."""
+        return self._apply("colored", colored, inverse=True)
+
+    def sample(
+        self,
+        shape: Sequence[int],
+        generator: Generators = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> torch.Tensor:
+        """Draw from N(0, Σ). With a list of generators, image i depends on generator i alone.
+
+        Large grids take a shortcut with the same distribution, so this need not equal
+        `colorize(randn(shape))` for the same seed.
+        """
+        height, width = self._grid(shape)
+        dtype = dtype or torch.get_default_dtype()
+        if not dtype.is_floating_point:
+            raise TypeError(f"Noise cannot have the dtype {dtype}. Ask for a floating-point dtype.")
+        if isinstance(generator, list) and len(shape) == 2:
+            raise ValueError(f"A list of generators needs a batch axis, but the shape is {tuple(shape)}. Add one.")
+        device, work = torch.device(device or "cpu"), working_dtype(dtype)
+        if self._size or self._dense or _cache.uses_blocks(height, width) or 0 in shape:
+            return self.colorize(white_noise(shape, generator, device, work)).to(dtype)
+        modes = white_noise((*shape[:-2], 2 * height, width + 1, 2), generator, device, work)
+        amplitudes = _cache.circulant_amplitudes(self.config.eta, height, width, modes.device, work)
+        return corner_of_inverse_fft(torch.view_as_complex(modes).mul_(amplitudes)).to(dtype).contiguous()
+
+    def mode_variances(self, height: int, width: int) -> torch.Tensor:
+        """(H, W) in float64: the noise's variance in each orthonormal DCT-II mode."""
+        return self._mode_variances((height, width), torch.device("cpu"), torch.float64).clone()
+
+    def _mode_variances(self, shape: Sequence[int], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+        return _cache.mode_variances(self._key, *self._grid(shape), device, dtype)
+
+    def _grid(self, shape: Sequence[int]) -> tuple[int, int]:
+        if len(shape) < 2 or shape[-2] < 1 or shape[-1] < 1:
+            raise ValueError(f"Colored noise needs the shape (..., height, width), but got {tuple(shape)}.")
+        height, width = shape[-2], shape[-1]
+        if self._size is not None and self._size != (height, width):
+            raise ValueError(
+                f"This noise has a spectrum measured at {self._size[0]}×{self._size[1]}, but the input is "
+                f"{height}×{width}. Use that size, or measure the spectrum at this one."
+            )
+        if self._dense and height * width > CHOLESKY_MAX_PIXELS:
+            raise ValueError(
+                f'method="cholesky" takes at most {CHOLESKY_MAX_PIXELS} pixels (64×64), but got {height}×{width}. '
+                'Use method="fft", which has the same covariance at any size.'
+            )
+        return height, width
+
+    def _apply(self, name: str, x: torch.Tensor, inverse: bool) -> torch.Tensor:
+        check_floating(name, x)
+        height, width = self._grid(x.shape)
+        if x.numel() == 0:
+            return x.clone()
+        apply = _cache.compiled_apply_factor if torch.compiler.is_compiling() else _cache.apply_factor
+        planes = x.to(working_dtype(x.dtype)).reshape(-1, height, width)
+        return apply(planes, self._key, inverse, False).view(x.shape).to(x.dtype)

@@ -1,0 +1,58 @@
+"""Timestep grids: always the requested number of distinct steps, covering the whole schedule."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+SPACINGS = ("linspace", "leading", "trailing")
+
+
+def spaced(spacing: str, total: int, count: int, offset: int = 0) -> list[int]:
+    """`count` descending timesteps out of `total`."""
+    if count == 1:
+        return [total - 1]  # a lone step starts from noise, whatever the spacing
+    if spacing == "linspace":
+        grid = np.linspace(0, total - 1, count).round()[::-1]
+    elif spacing == "leading":
+        grid = np.arange(count)[::-1] * total // count
+        grid = grid + min(offset, total - 1 - grid[0])
+    else:
+        grid = np.arange(total, 0, -total / count)[:count].round() - 1
+    return [int(t) for t in grid]
+
+
+def quadratic(total: int, count: int) -> list[int]:
+    """`count` descending timesteps that crowd towards the clean end."""
+    rank = np.arange(count, 0, -1)
+    return [int(t) - 1 for t in np.maximum((total * (rank / count) ** 2).round(), rank)]
+
+
+def checked(timesteps: Sequence[int] | torch.Tensor, total: int) -> list[int]:
+    """A user's own grid, as plain integers."""
+    values = torch.as_tensor(timesteps).flatten().tolist()
+    if not values:
+        raise ValueError("`timesteps` is empty. Give at least one timestep.")
+    for value in values:
+        if not (0 <= value < total and value == int(value)):
+            raise ValueError(f"The timestep {value} is off the grid. Use whole numbers from 0 to {total - 1}.")
+    if any(later >= earlier for earlier, later in pairwise(values)):
+        raise ValueError(f"`timesteps` must be in strictly descending order, but got {values}.")
+    return [int(value) for value in values]
+
+
+def as_index(timesteps: torch.Tensor | int, total: int, batch_size: int) -> torch.Tensor:
+    """Training timesteps as a flat int64 index: one for the batch, or one a sample."""
+    flat = torch.as_tensor(timesteps).flatten()
+    if len(flat) != 1 and len(flat) != batch_size:
+        raise ValueError(f"Got {len(flat)} timesteps for a batch of {batch_size}. Pass one, or one for each sample.")
+    index = flat.long()
+    # Reading values from an accelerator would stall it; there, `index_select` does the range check.
+    if not torch.compiler.is_compiling() and (flat.device.type == "cpu" or flat.is_floating_point()):
+        bad = (index < 0) | (index >= total) | (index != flat)
+        if bad.any():
+            raise ValueError(
+                f"The timestep {flat[bad][0].item()} is off the grid. Use whole numbers from 0 to {total - 1}."
+            )
+    return index

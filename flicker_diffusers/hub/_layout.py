@@ -1,0 +1,51 @@
+"""The folder that a pipeline is saved as. Both our loader and `DiffusionPipeline`'s can open it."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._files import read_json, scratch_folder, sync, write_json
+from .._format import FORMAT_KEY, FORMAT_VERSION
+
+INDEX = "model_index.json"
+PACKAGE = "flicker_diffusers"
+PIPELINE_MODULE = "pipeline_flicker"
+
+
+def _complete(folder: Path) -> None:
+    """Add what the generic loader needs for classes outside diffusers: a module in the repo for each."""
+    index = read_json(folder / INDEX)
+    index.pop("_name_or_path", None)
+    index |= {"_class_name": [PIPELINE_MODULE, "FlickerDDPMPipeline"], FORMAT_KEY: FORMAT_VERSION}
+    write_json(folder / INDEX, {key: value for key, value in index.items() if value is not None})
+    (folder / f"{PIPELINE_MODULE}.py").write_text(f"from {PACKAGE} import FlickerDDPMPipeline  # noqa: F401\n")
+    library, name = index["scheduler"]
+    if library == PACKAGE:
+        (folder / "scheduler" / f"{PACKAGE}.py").write_text(f"from {PACKAGE} import {name}  # noqa: F401\n")
+    for path in folder.glob("*/config.json"):
+        config = read_json(path)
+        if config.pop("_name_or_path", None):  # a path on the author's machine
+            path.write_text(json.dumps(config, indent=2) + "\n")
+
+
+@contextmanager
+def staged(target: Path, safe_serialization: bool) -> Iterator[Path]:
+    """Yield a folder for diffusers to save into; then complete it and move its files to `target`.
+
+    Nothing in `target` changes until every file is on disk, and the index moves last.
+    """
+    if not safe_serialization:
+        raise ValueError("safe_serialization=False would write a pickle. Leave it out: weights are safetensors.")
+    if target.is_file():
+        raise NotADirectoryError(f"{target} is a file. Give a folder to save the pipeline in.")
+    with scratch_folder(target) as folder:
+        yield folder
+        _complete(folder)
+        files = sorted((file for file in folder.rglob("*") if file.is_file()), key=lambda file: file.name == INDEX)
+        for file in files:
+            sync(file)
+        for file in files:
+            destination = target / file.relative_to(folder)
+            destination.parent.mkdir(exist_ok=True)
+            file.replace(destination)

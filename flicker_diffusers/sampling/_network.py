@@ -1,0 +1,87 @@
+"""The network as the sampling loop sees it: class labels and classifier-free guidance are folded in."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+Labels = int | str | Sequence[int | str] | torch.Tensor | np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Classes:
+    """A model's classes. An embedding after the last class is the null class, which guidance needs."""
+
+    names: tuple[str, ...]
+    null: int | None
+
+    @classmethod
+    def of(cls, unet: Any, id2label: Mapping[Any, str] | None) -> "Classes":
+        embeddings = getattr(unet.config, "num_class_embeds", None)
+        if not embeddings:
+            return cls((), None)
+        if not id2label:
+            return cls(tuple(map(str, range(embeddings - 1))), embeddings - 1)
+        by_index = {int(index): name for index, name in id2label.items()}
+        if sorted(by_index) != list(range(len(by_index))) or len(by_index) > embeddings:
+            raise ValueError(f"id2label must number at most {embeddings} classes from 0, but has {sorted(by_index)}.")
+        return cls(
+            tuple(by_index[i] for i in range(len(by_index))), embeddings - 1 if len(by_index) < embeddings else None
+        )
+
+    def indices(self, labels: Labels) -> list[int]:
+        values: Any = labels.tolist() if isinstance(labels, torch.Tensor | np.ndarray) else labels
+        values = values if isinstance(values, Sequence) and not isinstance(values, str) else [values]
+        if not self.names:
+            raise ValueError(f"This model is unconditional, but got class_labels={labels!r}. Leave them out.")
+        return [self._index(value) for value in values]
+
+    def _index(self, label: Any) -> int:
+        if isinstance(label, str) and label in self.names:
+            return self.names.index(label)
+        if isinstance(label, int | np.integer) and 0 <= label < len(self.names):
+            return int(label)
+        shown = ", ".join(self.names[:20]) + ", ..." * (len(self.names) > 20)
+        raise ValueError(f"Unknown class label {label!r}. Use an index from 0 to {len(self.names) - 1}, or: {shown}.")
+
+    def cycle(self, start: int, count: int) -> list[int] | None:
+        """Balanced labels for images `start` to `start + count`; None for an unconditional model."""
+        return [index % len(self.names) for index in range(start, start + count)] if self.names else None
+
+
+class GuidedNetwork:
+    """(x, t) → the guided output, from one batched call."""
+
+    def __init__(
+        self, unet: Any, classes: Classes, labels: list[int] | None, guidance_scale: float, device: torch.device
+    ) -> None:
+        if not math.isfinite(guidance_scale) or guidance_scale < 0:
+            raise ValueError(f"guidance_scale must be a finite number of at least 0, but got {guidance_scale}.")
+        if guidance_scale != 1 and (labels is None or classes.null is None):
+            lacking = "this model is unconditional" if not classes.names else "no class_labels were given"
+            cause = lacking if labels is None else "this model has no null class (it had no label dropout)"
+            raise ValueError(f"guidance_scale={guidance_scale} needs classes to guide to, but {cause}. Use 1.0.")
+        if labels is None and classes.names and classes.null is None:
+            raise ValueError("This model has no null class, so it cannot sample without labels. Pass class_labels.")
+        if labels is None and classes.null is not None:
+            labels = [classes.null]
+        elif labels is not None and classes.null is not None and guidance_scale != 1:
+            labels = labels + [classes.null] * len(labels)
+        self.unet, self.scale, self.dtype = unet, guidance_scale, unet.dtype
+        self.labels = None if labels is None else torch.tensor(labels, device=device)
+
+    def __call__(self, sample: torch.Tensor, timestep: torch.Tensor | int) -> torch.Tensor:
+        inputs = sample.to(self.dtype)
+        if self.labels is None:
+            return self.unet(inputs, timestep).sample.to(sample.dtype)
+        inputs = inputs if self.scale == 1 else torch.cat([inputs, inputs])
+        output = self.unet(inputs, timestep, class_labels=self.labels.expand(len(inputs))).sample.to(sample.dtype)
+        if self.scale == 1:
+            return output
+        conditional, unconditional = output.chunk(2)
+        guided = torch.lerp(unconditional, conditional, self.scale)
+        channels = sample.shape[1]  # any further channels are a learned variance, which is not guided
+        return torch.cat([guided[:, :channels], conditional[:, channels:]], dim=1)

@@ -1,0 +1,105 @@
+"""What a run shows of itself: sample grids, scores, curves and the saved pipeline."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from accelerate import Accelerator
+
+from .._grids import grid, save_picture, seeded_samples
+from ..data import ImageDataset
+from ..hub import _card
+from ..pipeline import FlickerDDPMPipeline
+from . import _folder
+from .settings import TrainingSettings
+
+logger = logging.getLogger(__name__)
+
+
+def training_info(settings: TrainingSettings, dataset: ImageDataset, step: int, seen: int) -> dict[str, Any]:
+    """Facts for the model card. A local path is cut to its last part."""
+    path = Path(dataset.name).expanduser()
+    info: dict[str, Any] = {"dataset": path.resolve().name if path.exists() else dataset.name, "images": len(dataset)}
+    if not path.exists() and re.fullmatch(r"[\w.-]+/[\w.-]+", dataset.name):
+        info["hub_dataset"] = dataset.name
+    info |= {"preset": settings.preset, "steps": step, "images_seen": seen, "ema": settings.use_ema}
+    if settings.pretrained_model_name_or_path:
+        info["fine_tuned_from"] = Path(settings.pretrained_model_name_or_path).name
+    return info
+
+
+class Reporter:
+    """Writes to the output folder and the trackers. Only the main process calls it."""
+
+    def __init__(self, settings: TrainingSettings, accelerator: Accelerator, dataset: ImageDataset) -> None:
+        self.settings, self.accelerator, self.folder = settings, accelerator, Path(settings.output_dir)
+        self.evaluator = None
+        if settings.evaluation_steps:
+            from ..evaluation import Evaluator, load_reference
+
+            reference = load_reference(settings, dataset.shape[1:])
+            features = settings.evaluation_features
+            self.evaluator = Evaluator(reference, features, device=accelerator.device, cache_dir=settings.cache_dir)
+
+    def log(self, step: int, values: dict[str, float]) -> None:
+        _folder.append_metrics(self.folder, {"step": step, **values})
+        self.accelerator.log(values, step=step)
+
+    def _options(self, pipeline: FlickerDDPMPipeline) -> dict[str, Any]:
+        steps = min(self.settings.ddpm_num_inference_steps or len(pipeline.scheduler), len(pipeline.scheduler))
+        return {"num_inference_steps": steps, "guidance_scale": pipeline.config.training_info.get("guidance_scale", 1)}
+
+    def preview(self, pipeline: FlickerDDPMPipeline, step: int) -> None:
+        try:
+            images = seeded_samples(pipeline, 0, self.settings.eval_batch_size, **self._options(pipeline))
+        except FloatingPointError as error:  # an early model can diverge in sampling while it trains well
+            logger.warning("No sample grid at step %d. %s", step, error)
+            return
+        picture = grid(images, least_side=64)
+        for path in (self.folder / _folder.SAMPLES / f"step-{step:07d}.png", self.folder / _card.GRID):
+            save_picture(picture, path)
+        for tracker in self.accelerator.trackers:
+            if tracker.name == "tensorboard":
+                tracker.log_images({"samples": np.asarray(picture)[None]}, step=step, dataformats="NHWC")
+            elif tracker.name == "wandb":
+                tracker.log_images({"samples": [picture]}, step=step)
+
+    def score(self, pipeline: FlickerDDPMPipeline, step: int) -> None:
+        assert self.evaluator is not None
+        result = self.evaluator.evaluate(pipeline, self.settings.evaluation_samples, **self._options(pipeline))
+        self.log(step, {f"eval/{name}": value for name, value in result.scores.items()})
+
+    def save_model(self, pipeline: FlickerDDPMPipeline) -> None:
+        pipeline.save_pretrained(self.folder)
+        _card.write(pipeline, self.folder, self.settings.hub_model_id or self.folder.resolve().name)
+
+    def push(self, pipeline: FlickerDDPMPipeline) -> None:
+        settings = self.settings
+        repo_id = settings.hub_model_id or self.folder.resolve().name
+        private = settings.hub_private_repo or None
+        try:
+            pipeline.push_to_hub(repo_id, private=private, token=settings.hub_token)
+        except OSError as error:
+            load = f"FlickerDDPMPipeline.from_pretrained({str(self.folder)!r})"
+            raise OSError(
+                f"{str(error).partition(', then retry')[0]}. The model is saved whole in {self.folder}. To retry, "
+                f"add --resume_from_checkpoint latest, or call {load}.push_to_hub({repo_id!r}, private={private})."
+            ) from None
+
+    def plot(self) -> None:
+        from .._plotting import panels, save_figure
+
+        rows = _folder.read_metrics(self.folder)
+        scores = sorted({key for row in rows for key in row if key.startswith("eval/")})
+        for file, keys in ((_folder.LOSS_CURVE, ["loss"]), (_folder.EVALUATION_CURVE, scores)):
+            if not keys:
+                continue
+            figure, axes = panels(1, len(keys))
+            for axis, key in zip(axes.flat, keys, strict=True):
+                points = np.array([(row["step"], row[key]) for row in rows if row.get(key) is not None]).reshape(-1, 2)
+                axis.plot(*points.T, marker="o" if len(points) < 30 else None, linewidth=1)
+                label = key.removeprefix("eval/").replace("_", " ")
+                axis.set(xlabel="update", ylabel=label, yscale="log" if key == "loss" and len(points) else "linear")
+            save_figure(figure, self.folder / file)

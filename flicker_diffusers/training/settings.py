@@ -1,0 +1,171 @@
+"""Every training option, declared once. The command-line flags are made from these fields."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
+
+from .._config import check_choice, check_count, refuse_unknown
+from ..data import DataSettings
+from ._presets import SETTINGS
+
+__all__ = ["TrainingSettings"]
+
+CIFAR10 = "uoft-cs/cifar10"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Model:
+    preset: Literal["paper", "small", "tiny"] = "paper"
+    """The network, and the defaults of all other flags. `small` and `tiny` suit a CPU."""
+    model_config_name_or_path: str | None = None
+    """A UNet2DModel config to use in place of the preset's network."""
+    pretrained_model_name_or_path: str | None = None
+    """A pipeline with a UNet2DModel to fine-tune."""
+    resolution: int | str | None = None
+    """One side (64) or HEIGHTxWIDTH (48x64). By default the given model's size, or else 32."""
+    class_conditional: bool = True
+    """Condition on the data set's labels."""
+    label_dropout: float = 0.1
+    """The share of labels replaced by the null class, which guidance needs."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Diffusion:
+    noise_eta: float | Literal["auto", "none"] | None = 0.2
+    """The noise kernel's exponent. `auto` fits it to the data; `none` is white noise."""
+    noise_method: Literal["fft", "cholesky"] = "fft"
+    measured_spectrum: bool = False
+    """Give the noise the data's own spectrum, in place of the kernel."""
+    noise_high_frequency_boost: float = 0.0
+    """Extra high-frequency power for --measured_spectrum."""
+    predict_white_noise: bool = False
+    """The network outputs the white noise, not the colored. The default when fine-tuning."""
+    prediction_type: Literal["epsilon", "sample", "v_prediction"] = "epsilon"
+    ddpm_num_steps: int = 150
+    ddpm_beta_schedule: Literal["linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid", "laplace"] = "linear"
+    ddpm_beta_start: float = 1e-4
+    ddpm_beta_end: float = 0.028
+    variance_type: Literal["fixed_small", "fixed_large"] = "fixed_large"
+    clip_sample: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Optimization:
+    seed: int = 0
+    train_batch_size: int = 80
+    """Images a batch on each device."""
+    num_epochs: int = 200
+    max_train_steps: int | None = None
+    """The number of updates. It overrides --num_epochs."""
+    gradient_accumulation_steps: int = 1
+    learning_rate: float = 2.5e-4
+    lr_scheduler: Literal[
+        "linear", "cosine", "cosine_with_restarts", "polynomial", "constant", "constant_with_warmup"
+    ] = "cosine"
+    lr_warmup_steps: int | None = None
+    """By default a tenth of the run."""
+    lr_warmup_start: float = 0.4
+    """The share of the learning rate at which the warm-up begins."""
+    adam_beta1: float = 0.9
+    adam_beta2: float = 0.999
+    adam_weight_decay: float = 1e-4
+    adam_epsilon: float = 1e-8
+    max_grad_norm: float = 1.0
+    use_ema: bool = False
+    """Save a moving average of the weights."""
+    ema_inv_gamma: float = 1.0
+    ema_power: float = 0.75
+    ema_max_decay: float = 0.9999
+    center_crop: bool = False
+    """Crop at the centre, not at random."""
+    random_flip: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Hardware:
+    mixed_precision: Literal["no", "fp16", "bf16", "auto"] | None = None
+    """`auto` is bf16 where the hardware has it. By default, what `accelerate` was configured with."""
+    channels_last: bool = False
+    torch_compile: bool = False
+    enable_xformers_memory_efficient_attention: bool = False
+    dataloader_num_workers: int = 0
+    preserve_input_precision: bool = False
+    """Accepted for train_unconditional.py's sake. 16-bit images always keep their precision."""
+    local_rank: int = -1
+    """Accepted for older launchers. The rank is read from the environment."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Output:
+    output_dir: str = "flicker-model"
+    overwrite_output_dir: bool = False
+    """Start afresh in a folder that holds a run. That run moves to previous-run-N inside it."""
+    dry_run: bool = False
+    """Check the data and the settings, time a step, and write nothing to the output folder."""
+    checkpointing_steps: int = 500
+    checkpoints_total_limit: int | None = None
+    resume_from_checkpoint: str | None = None
+    """A checkpoint folder, or `latest`."""
+    save_model_epochs: int = 10
+    save_images_epochs: int = 10
+    eval_batch_size: int = 16
+    """Images in a sample grid."""
+    ddpm_num_inference_steps: int | None = None
+    """Sampling steps for grids and evaluation. By default --ddpm_num_steps."""
+    guidance_scale: float = 2.8
+    """For a conditional model's grids and evaluation."""
+    evaluation_steps: int | None = None
+    """Score the model after this many updates, again and again, and plot the curve."""
+    evaluation_samples: int = 1000
+    evaluation_features: str = "none"
+    """The feature extractor, as for `flicker-diffusers evaluate --features`."""
+    logger: str | None = None
+    """An accelerate tracker, such as tensorboard or wandb. By default TensorBoard if it is installed."""
+    logging_dir: str = "logs"
+    logging_steps: int = 10
+    push_to_hub: bool = False
+    hub_model_id: str | None = None
+    """By default the name of the output folder."""
+    hub_private_repo: bool = False
+    hub_token: str | None = field(default=None, repr=False)
+
+
+_AT_LEAST = dict.fromkeys(("seed", "lr_warmup_steps", "dataloader_num_workers"), 0) | {"local_rank": -1}
+_SHARES = ("label_dropout", "lr_warmup_start", "adam_beta1", "adam_beta2", "ema_max_decay")
+_POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSettings(_Output, _Hardware, _Optimization, _Diffusion, _Model, DataSettings):
+    """Train a Flicker-DDPM. The data set is CIFAR-10 from the Hub unless you name another."""
+
+    @classmethod
+    def from_preset(cls, preset: str = "paper", **overrides: Any) -> Self:
+        """A preset's settings, with `overrides` on top. The plain constructor has the paper's defaults."""
+        check_choice("preset", preset, SETTINGS)
+        refuse_unknown(overrides, cls.__dataclass_fields__, cls.__name__)
+        values = {"preset": preset, **SETTINGS[preset]}
+        if overrides.get("pretrained_model_name_or_path"):
+            values["predict_white_noise"] = True
+        if overrides.get("prediction_type", "epsilon") != "epsilon":
+            values["predict_white_noise"] = False
+        return cls(**(values | overrides))
+
+    @property
+    def source(self) -> str:
+        return super().source if self.dataset_name or self.train_data_dir else CIFAR10
+
+    def __post_init__(self) -> None:
+        for name, hint in get_type_hints(type(self)).items():
+            value = getattr(self, name)
+            if get_origin(hint) is Literal:
+                check_choice(f"--{name}", value, get_args(hint))
+            elif hint is int or (hint == int | None and value is not None):
+                check_count(f"--{name}", value, _AT_LEAST.get(name, 1))
+            elif hint is float:
+                low, high = math.ulp(0) * (name in _POSITIVE), 1 if name in _SHARES else math.inf
+                if not (math.isfinite(value) and low <= value <= high):
+                    span = "from 0 to 1" if name in _SHARES else "above 0" if low else "at least 0"
+                    raise ValueError(f"--{name} must be a finite number, {span}, but got {value}.")
+        if self.model_config_name_or_path and self.pretrained_model_name_or_path:
+            raise ValueError("Pass --model_config_name_or_path or --pretrained_model_name_or_path, not both.")

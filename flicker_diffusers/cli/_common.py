@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 import tyro
 
+from .._files import StrPath, to_json, write_json
+from .._format import FORMAT_VERSION
 from ..pipeline import FlickerDDPMPipeline
 
 T = TypeVar("T")
@@ -32,3 +35,19 @@ def pick_device(name: str | None) -> torch.device:
 def load_pipeline(model: str, device: str | None) -> FlickerDDPMPipeline:
     pipeline = FlickerDDPMPipeline.from_bundled() if model == BUNDLED else FlickerDDPMPipeline.from_pretrained(model)
     return pipeline.to(pick_device(device))
+
+
+def named(models: Sequence[str]) -> dict[str, str]:
+    """Models by a short label: the last part of each path, unless two would then be the same."""
+    if not models or len(set(models)) < len(models):
+        raise ValueError(f"Name one or more different models, but got {list(models)}.")
+    labels = [Path(model).resolve().name for model in models]
+    return dict(zip(labels if len(set(labels)) == len(labels) else models, models, strict=True))
+
+
+def write_result(path: StrPath | None, result: dict[str, Any], as_json: bool, summary: str) -> None:
+    """Save the numbers, and print either them or their summary on standard output."""
+    result = {"format_version": FORMAT_VERSION, **result}
+    if path is not None:
+        write_json(path, result)
+    print(to_json(result) if as_json else summary)

@@ -1,0 +1,109 @@
+"""From a spectrum to the kernel exponent η = (3 − α)/2."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, stats
+
+from .spectra import Rings, Spectrum, radial_average, wavenumbers
+
+__all__ = ["SpectrumFit", "fit_spectrum"]
+
+logger = logging.getLogger(__name__)
+
+ETA_FLOOR = 0.05
+MIN_SIDE = 8
+_GOOD_FIT = 0.9
+
+
+@dataclass(frozen=True)
+class SpectrumFit:
+    alpha: float
+    """The slope of log P against log k over `band`, as the paper fits it."""
+    alpha_error: float
+    r_squared: float
+    amplitude: float
+    band: tuple[int, int]
+    alpha_unbinned: float
+    """The same slope with each ring at its modes' true |k|. It has no binning bias on a pure power law."""
+    alpha_mid: float
+    mid_band: tuple[int, int]
+    matern_nu: float
+    """P = matern_amplitude · (k² + κ²)^-(ν + 1)."""
+    matern_kappa: float
+    matern_amplitude: float
+    eta_leading: float
+    """(3 − alpha)/2."""
+    eta_corrected: float
+    """(3 − alpha_mid)/2."""
+    eta: float
+    """The recommendation: `eta_corrected`, but at least 0.05."""
+    warnings: tuple[str, ...]
+
+
+def _matern(k: np.ndarray, log_power: np.ndarray, alpha: float) -> tuple[float, float, float]:
+    def residuals(p: np.ndarray) -> np.ndarray:
+        return p[2] - (p[0] + 1) * np.log(k**2 + p[1] ** 2) - log_power
+
+    guess = [np.clip(alpha / 2 - 1, -0.9, 9), 1.0, log_power[0]]
+    nu, kappa, log_amplitude = optimize.least_squares(residuals, guess, bounds=([-1, 0, -200], [10, k[-1], 200])).x
+    return float(nu), float(kappa), float(np.exp(log_amplitude))
+
+
+def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
+    """Fit a power law and a Matérn spectrum. The paper's bands for 32 pixels, 1–14 and 3–7, scale with the side.
+
+    `rings` says how |k| is rounded to a ring. "floor" biases the slope further down.
+    """
+    height, width = spectrum.power.shape
+    side = min(height, width)
+    if side < MIN_SIDE:
+        raise ValueError(
+            f"A {height}×{width} grid has too few frequencies to fit. Use a --resolution of at least {MIN_SIDE}."
+        )
+    radial = radial_average(spectrum.power, rings)
+    low = max(1, round(3 * side / 32))
+    band, mid_band = (1, 7 * side // 16), (low, max(low + 2, round(7 * side / 32)))
+    k, mid = (np.arange(first, last + 1) for first, last in (band, mid_band))
+    if radial[k].min() < 1e-20:
+        raise ValueError(
+            "The images are constant, or have no power at some frequencies, so there is no slope to fit. "
+            "Check the data, or choose eta by hand."
+        )
+    line, mid_line = (stats.linregress(np.log(ks), np.log(radial[ks])) for ks in (k, mid))
+    exact_k, log_power = (radial_average(np.log(x + 1e-30))[k] for x in (wavenumbers(height, width), spectrum.power))
+    alpha, alpha_mid, r_squared = -float(line.slope), -float(mid_line.slope), float(np.nan_to_num(line.rvalue) ** 2)
+    corrected, warnings = (3 - alpha_mid) / 2, []
+    if r_squared < _GOOD_FIT:
+        warnings.append(
+            f"A power law is a poor fit to this spectrum (R² = {r_squared:.2f}), so eta is only a guess. "
+            "Consider training with --measured_spectrum."
+        )
+    if corrected < ETA_FLOOR:
+        warnings.append(
+            f"The mid-band alpha is {alpha_mid:.2f}, which gives eta = {corrected:.3f}. From alpha = 3 on, the rule "
+            f"has no valid kernel, so eta is raised to the floor of {ETA_FLOOR}. Consider --measured_spectrum."
+        )
+    elif alpha >= 3:
+        warnings.append(f"alpha is {alpha:.2f}, at least 3, so the leading-order eta is not valid. The mid band's is.")
+    for message in warnings:
+        logger.warning(message)
+    nu, kappa, matern_amplitude = _matern(k, np.log(radial[k]), alpha)
+    return SpectrumFit(
+        alpha=alpha,
+        alpha_error=float(line.stderr),
+        r_squared=r_squared,
+        amplitude=float(np.exp(line.intercept)),
+        band=band,
+        alpha_unbinned=-float(stats.linregress(exact_k, log_power).slope),
+        alpha_mid=alpha_mid,
+        mid_band=mid_band,
+        matern_nu=nu,
+        matern_kappa=kappa,
+        matern_amplitude=matern_amplitude,
+        eta_leading=(3 - alpha) / 2,
+        eta_corrected=corrected,
+        eta=max(corrected, ETA_FLOOR),
+        warnings=tuple(warnings),
+    )

@@ -1,0 +1,128 @@
+"""`analyze`: every measurement and prediction of the theory for one model, by ring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from .._config import check_count
+from ..pipeline import FlickerDDPMPipeline
+from . import dynamics, one_loop
+from ._probe import BATCH_SIZE, Images, Probe, image_batches
+from .response import linear_response
+from .spectra import abs2, fourier, measure_spectrum, noise_power, radial_average, wavenumbers
+
+__all__ = ["ModelAnalysis", "analyze"]
+
+_VERTEX_TIMES = 4
+
+
+@dataclass(frozen=True)
+class ModelAnalysis:
+    """The last axis is the ring k = 0, 1, ... The first is the step (N) or the point of the trajectory (N + 1)."""
+
+    num_samples: int
+    timesteps: list[int]
+    signal_levels: np.ndarray
+    data_spectrum: np.ndarray
+    noise_spectrum: np.ndarray
+    gamma: dict[str, np.ndarray]
+    """By probe: "own" or "white"."""
+    r_squared: dict[str, np.ndarray]
+    """By probe, and "joint" for the own probe with all channels as regressors."""
+    spectra: dict[str, np.ndarray]
+    """D(k): "measured", "recurrence", "ode", and "one_loop", which is NaN outside the vertex band."""
+    errors: dict[str, np.ndarray]
+    """Each prediction's mean relative error along the trajectory."""
+    focus: int
+    """The ring of the propagators and of the D(k) plot: 3 where the grid has it."""
+    propagators: dynamics.Propagators
+    vertex_timesteps: list[int]
+    self_energy: np.ndarray
+    """At each of `vertex_timesteps`, in units of β."""
+
+
+def _reverse_spectra(model: Probe, num_samples: int, seed: int) -> np.ndarray:
+    """(N + 1, H, W): the variance of each mode along ancestral sampling."""
+    generator, process = torch.Generator().manual_seed(seed), model.process
+    total = torch.zeros(len(process.timesteps) + 1, *model.shape, dtype=torch.complex128)
+    power = torch.zeros_like(total.real)
+    for start in tqdm(range(0, num_samples, BATCH_SIZE), "Reverse process", leave=False):
+        sample = process._colorize(torch.randn(min(BATCH_SIZE, num_samples - start), *model.shape, generator=generator))
+        for point, timestep in enumerate([*process.timesteps.tolist(), None]):
+            modes = fourier(sample)
+            total[point] += modes.sum(0)
+            power[point] += abs2(modes).sum(0)
+            if timestep is not None:
+                sample = process._reverse(model.output(sample, timestep), timestep, sample, generator)[0]
+    return ((power - abs2(total) / num_samples) / (num_samples - 1)).mean(1).numpy()
+
+
+def _by_ring(values: np.ndarray, modes: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """(..., M) → (..., K): the mean over the band's modes in each ring, and NaN beyond the band."""
+    ring = (wavenumbers(*size)[tuple(modes.T)] + 0.5).astype(int)
+    missing = np.full(values.shape[:-1], np.nan)
+    return np.stack([values[..., ring == k].mean(-1) if k in ring else missing for k in range(min(size) // 2 + 1)], -1)
+
+
+def analyze(
+    pipeline: FlickerDDPMPipeline,
+    images: Images,
+    num_samples: int = 512,
+    num_inference_steps: int = 50,
+    vertex_band: int = 3,
+    vertex_points: int = 4,
+    seed: int = 0,
+) -> ModelAnalysis:
+    """Measure a model against the theory, unguided and unclipped. `vertex_band=0` skips the one-loop part."""
+    check_count("num_samples", num_samples, least=8)
+    check_count("num_inference_steps", num_inference_steps, least=2)
+    model = Probe(pipeline)
+    process, size = model.process, model.shape[1:]
+    process.set_timesteps(min(num_inference_steps, len(process)))
+    timesteps = process.timesteps.tolist()
+    levels = np.array([process._levels[t] for t in [*timesteps, -1]])
+    data = measure_spectrum(image_batches(images, max(num_samples, 2048), model.shape))
+
+    segments = np.array_split(timesteps, min(_VERTEX_TIMES, len(timesteps))) if vertex_band else []
+    vertex_timesteps = [int(segment[len(segment) // 2]) for segment in segments]
+    vertices = [
+        one_loop.estimate_vertex(pipeline, images, timestep, vertex_band, vertex_points, seed)
+        for timestep in tqdm(vertex_timesteps, "Vertex", leave=False)
+    ]
+    own = linear_response(pipeline, images, timesteps, num_samples, "own", seed)
+    colored = process._forward_noise is not None
+    white = linear_response(pipeline, images, timesteps, num_samples, "white", seed) if colored else own
+
+    power, large = noise_power(process._forward_noise, *size), process.variance_type.startswith("fixed_large")
+    spectra = {
+        "measured": radial_average(_reverse_spectra(model, num_samples, seed)),
+        "recurrence": radial_average(dynamics.recurrence_spectrum(levels, own.gamma, power, large)),
+        "ode": radial_average(dynamics.ode_spectrum(levels, own.gamma, power)),
+    }
+    self_energy = np.empty((0, min(size) // 2 + 1))
+    if vertices:
+        by_step = [vertex for vertex, segment in zip(vertices, segments, strict=True) for _ in segment]
+        # The vertex acts on the luminance, of which each channel carries an equal share.
+        change = one_loop.one_loop_correction(levels, by_step) / model.shape[0]
+        spectra["one_loop"] = spectra["ode"] + _by_ring(change, vertices[0].modes, size)
+        self_energy = _by_ring(np.stack([one_loop.self_energy(vertex) for vertex in vertices]), vertices[0].modes, size)
+    gamma = {"own": radial_average(own.gamma), "white": radial_average(white.gamma)}
+    r_squared = {"own": own.r_squared, "white": white.r_squared, "joint": own.r_squared_joint}
+    focus, rings = min(3, min(size) // 2), radial_average(power)
+    return ModelAnalysis(
+        num_samples=min(num_samples, len(images)),
+        timesteps=timesteps,
+        signal_levels=levels,
+        data_spectrum=radial_average(data.variance),
+        noise_spectrum=rings,
+        gamma=gamma,
+        r_squared={name: radial_average(values) for name, values in r_squared.items()},
+        spectra=spectra,
+        errors={name: np.abs(d / spectra["measured"] - 1)[1:].mean(0) for name, d in spectra.items() if name != "measured"},
+        focus=focus,
+        propagators=dynamics.propagators(levels, gamma["own"][:, focus], rings[focus], large),
+        vertex_timesteps=vertex_timesteps,
+        self_energy=self_energy,
+    )

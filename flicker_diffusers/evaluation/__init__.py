@@ -1,0 +1,2 @@
+from .distances import frechet_distance
+from .evaluator import Evaluation, Evaluator, load_reference

@@ -1,0 +1,63 @@
+"""Distances between two sets of images, from their float64 statistics. None is ever negative."""
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+__all__ = ["frechet_distance"]
+
+_PATCH, _DIRECTIONS, _PATCHES_AN_IMAGE, _QUANTILES, _SCALES = 5, 64, 8, 256, (1, 2, 4)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+
+
+def frechet_distance(mean: np.ndarray, covariance: np.ndarray, other_mean: np.ndarray, other_covariance: np.ndarray) -> float:
+    """The squared 2-Wasserstein distance between two Gaussians.
+
+    tr √(AB) is the sum of the singular values of √A √B, which stays real when a covariance is singular.
+    """
+    a, b = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (covariance, other_covariance))
+    shared = np.linalg.svd(_root(a) @ _root(b), compute_uv=False).sum()
+    return max(0.0, float(np.square(mean - other_mean).sum() + np.trace(a) + np.trace(b) - 2 * shared))
+
+
+def spectrum_error(power: np.ndarray, other_power: np.ndarray) -> float:
+    """The mean of |ln(P / P')| over the rings from k = 1 up: 0.1 is about 10% off."""
+    ratios = np.log((power + 1e-12) / (other_power + 1e-12))
+    return float(np.abs(ratios[1:] if len(ratios) > 1 else ratios).mean())
+
+
+def patch_projections(images: torch.Tensor, start: int) -> np.ndarray:
+    """(N · 8, directions): fixed random projections of 5×5 patches without their mean, at three scales.
+
+    Where the patches lie depends on the image's number alone, counted from `start`.
+    """
+    channels, rng = images.shape[1], np.random.default_rng(0)
+    numbers = np.arange(start * _PATCHES_AN_IMAGE, (start + len(images)) * _PATCHES_AN_IMAGE)
+    places = numbers[:, None] * np.array([0.7548776662466927, 0.5698402909980532]) % 1  # evenly spread
+    owners = torch.from_numpy(numbers // _PATCHES_AN_IMAGE - start)
+    parts = []
+    for scale in _SCALES:
+        if scale > 1 and min(images.shape[-2:]) // scale < _PATCH:
+            break
+        pooled = functional.avg_pool2d(images.cpu().float(), scale)
+        height, width = (min(_PATCH, side) for side in pooled.shape[-2:])
+        windows = pooled.unfold(2, height, 1).unfold(3, width, 1)
+        rows, columns = torch.from_numpy((places * windows.shape[2:4]).astype(int)).T
+        patches = windows[owners, :, rows, columns].flatten(1).numpy()
+        directions = rng.standard_normal((channels * height * width, _DIRECTIONS)).astype(np.float32)
+        parts.append((patches - patches.mean(1, keepdims=True)) @ (directions / np.linalg.norm(directions, axis=0)))
+    return np.hstack(parts)
+
+
+def quantiles(projections: np.ndarray) -> np.ndarray:
+    ranks = ((np.arange(_QUANTILES) + 0.5) / _QUANTILES * len(projections)).astype(int)
+    return np.sort(projections, axis=0)[ranks].astype(np.float64)
+
+
+def sliced_wasserstein(own_quantiles: np.ndarray, other_quantiles: np.ndarray) -> float:
+    """The mean 1-Wasserstein distance over the directions, times 1000."""
+    return float(np.abs(own_quantiles - other_quantiles).mean() * 1000)

@@ -1,0 +1,172 @@
+"""Score a model, or any images, against a set of real ones."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from accelerate.utils import gather_object
+from tqdm.auto import tqdm
+
+from .._config import check_count
+from .._grids import quiet, seeded_samples
+from ..data import DataSettings, ImageDataset, MissingSplitError, load_images
+from ..data.dataset import Resolution, cache_root
+from ..pipeline import FlickerDDPMPipeline
+from . import _statistics, distances
+from ._features import load_extractor
+
+__all__ = ["Evaluation", "Evaluator", "load_reference"]
+
+logger = logging.getLogger(__name__)
+
+_ENOUGH_SAMPLES = 1000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    scores: dict[str, float]
+    """Lower is better. The feature distance, if there is one, comes first."""
+    extractor: str
+    num_samples: int
+    dataset: str
+    split: str
+    num_reference: int
+    num_inference_steps: int | None = None
+    network_calls: int | None = None
+    """For one image. A guided step counts as two."""
+    guidance_scale: float | None = None
+    seed: int | None = None
+
+
+def load_reference(source: DataSettings | str, resolution: Resolution, split: str | None = None) -> ImageDataset:
+    """Real images to score against: `split`, or else the first of test, validation and train that exists."""
+    for name in [split] if split else ["test", "validation"]:
+        try:
+            return load_images(source, resolution, name)
+        except MissingSplitError:
+            if split:
+                raise
+    dataset = load_images(source, resolution)
+    logger.warning("%s has no test split, so the scores are against its training images.", dataset.name)
+    return dataset
+
+
+class Evaluator:
+    """Holds a feature extractor and the statistics of the real images, which are cached on disk.
+
+    Args:
+        reference: The real images, at the model's resolution.
+        features: "dinov2", any transformers vision model, "inception" (FID and KID), "efficientnet" or "none".
+        inception_weights: A local copy of torch-fidelity's weights file.
+        max_reference: Use at most this many real images, drawn at random.
+        distributed: Share the samples among the running ranks. Every rank must then make the same calls.
+    """
+
+    def __init__(
+        self,
+        reference: ImageDataset,
+        features: str = "dinov2",
+        *,
+        inception_weights: str | None = None,
+        max_reference: int = 50_000,
+        batch_size: int = 128,
+        device: torch.device | str = "cpu",
+        cache_dir: str | None = None,
+        distributed: bool = False,
+    ) -> None:
+        check_count("batch_size", batch_size)
+        self.reference, self.batch_size = reference, batch_size
+        self._indices = reference.subset(max_reference)
+        check_count(f"The number of real images in {reference.name}", len(self._indices), least=2)
+        self._extractor = load_extractor(features, inception_weights, torch.device(device), cache_dir)
+        self._distributed = distributed and torch.distributed.is_initialized()
+        self.extractor_name = self._extractor.name if self._extractor else "none"
+        key = (1, reference.fingerprint, len(self._indices), self.extractor_name, getattr(self._extractor, "version", ""))
+        self.fingerprint = hashlib.sha256(ascii(key).encode()).hexdigest()[:24]
+        self._cache = cache_root(cache_dir) / "statistics" / f"{self.fingerprint}.safetensors"
+
+    def evaluate(self, pipeline: FlickerDDPMPipeline, num_samples: int = 10_000, seed: int = 0, **options: Any) -> Evaluation:
+        """Sample with one seed an image, classes taking turns, and score. `options` go to the pipeline."""
+        return self._evaluate(pipeline, num_samples, seed, options, seeded_samples)
+
+    def score(self, images: torch.Tensor) -> Evaluation:
+        """Score images (N, C, H, W) in [-1, 1], such as other real ones."""
+        self._check_shape(tuple(images.shape[1:]))
+        return self._score(lambda start, count: images[start : start + count], len(images))
+
+    def _evaluate(
+        self, pipeline: Any, num_samples: int, seed: int, options: dict[str, Any], draw: Callable[..., torch.Tensor]
+    ) -> Evaluation:
+        self._check_shape(pipeline._image_shape)
+        steps, timesteps = options.get("num_inference_steps"), options.get("timesteps")
+        calibrated = options.get("use_calibration", True)
+        sampler = pipeline._sampler(steps, timesteps, options.get("eta", 0), calibrated, pipeline._image_shape)
+        with quiet(pipeline):
+            result = self._score(lambda start, count: draw(pipeline, start, count, seed, **options), num_samples)
+        guidance, calls = options.get("guidance_scale", 1.0), len(sampler.timesteps)
+        steps = min(steps or len(timesteps or pipeline.scheduler), calls)
+        calls *= 1 if guidance == 1 else 2
+        return replace(result, num_inference_steps=steps, network_calls=calls, guidance_scale=guidance, seed=seed)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self.reference.shape:
+            raise ValueError(
+                f"The samples have the shape {shape}, but the real images of {self.reference.name} have "
+                f"{self.reference.shape}. Use the model's own data set, at its resolution."
+            )
+
+    def _summarize(self, draw: Callable[[int, int], torch.Tensor], total: int, label: str, shared: bool) -> Any:
+        rank, ranks = (torch.distributed.get_rank(), torch.distributed.get_world_size()) if shared else (0, 1)
+        first, last = (total * r // ranks for r in (rank, rank + 1))
+
+        def batches() -> Iterator[_statistics.Arrays]:
+            for start in tqdm(range(first, last, self.batch_size), label, leave=False, disable=rank > 0):
+                yield _statistics.describe(draw(start, min(self.batch_size, last - start)), start, self._extractor)
+
+        return _statistics.summarize(gather_object(list(batches())) if shared else batches(), self._extractor)
+
+    @cached_property
+    def _real(self) -> _statistics.Arrays:
+        def read(start: int, count: int) -> torch.Tensor:
+            return self.reference.read(self._indices[start : start + count])[0]
+
+        return _statistics.cached(self._cache, lambda: self._summarize(read, len(self._indices), "Real images", False))
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        covariance, kept = self._real["covariance"], self._extractor and self._extractor.components
+        return np.linalg.eigh(covariance)[1][:, -kept:] if kept else np.eye(len(covariance))
+
+    def _score(self, draw: Callable[[int, int], torch.Tensor], count: int) -> Evaluation:
+        check_count("num_samples", count, least=2)
+        real, fewest = self._real, min(count, len(self._indices))
+        enough = max(_ENOUGH_SAMPLES, self._basis.shape[1] if self._extractor else 0)
+        if fewest < enough:
+            logger.warning(
+                "Too few samples: %d generated and %d real, where %d of each are needed. The scores are biased "
+                "upwards; compare them only at equal counts.",
+                *(count, len(self._indices), enough),
+            )
+        own, scores = self._summarize(draw, count, "Scoring", self._distributed), {}
+        if self._extractor is not None:
+            basis = self._basis
+            moments = [m for s in (own, real) for m in (s["mean"] @ basis, basis.T @ s["covariance"] @ basis)]
+            scores["fid" if self._extractor.is_inception else "frechet_distance"] = distances.frechet_distance(*moments)
+            if self._extractor.is_inception:
+                scores["kid"] = _kid(own["features"], real["features"], min(1000, fewest))
+        scores["spectrum_error"] = distances.spectrum_error(own["power"], real["power"])
+        scores["patch_swd"] = distances.sliced_wasserstein(own["quantiles"], real["quantiles"])
+        return Evaluation(scores, self.extractor_name, count, self.reference.name, self.reference.split, len(self._indices))
+
+
+def _kid(own: np.ndarray, real: np.ndarray, subset: int) -> float:
+    from torch_fidelity.metric_kid import KEY_METRIC_KID_MEAN, kid_features_to_metric
+
+    features = (torch.from_numpy(values).double() for values in (own, real))
+    # The unbiased estimate falls below 0 by chance when the sets are alike.
+    return max(0.0, kid_features_to_metric(*features, kid_subset_size=subset, verbose=False)[KEY_METRIC_KID_MEAN])

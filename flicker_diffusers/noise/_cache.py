@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from . import _kernel
+from ._dct import without_autocast
 from ._factors import BlockFactor, ChebyshevFactor, CholeskyFactor, Factor, SpectrumFactor
 
 CACHE_SIZE = 8
@@ -62,7 +63,7 @@ def circulant_amplitudes(
 
 def apply_factor(x: torch.Tensor, key: str, inverse: bool, transpose: bool) -> torch.Tensor:
     """Apply a factor to (N, H, W), outside autocast: Σ is too ill-conditioned for 16 bits."""
-    with torch.autocast(x.device.type, enabled=False):
+    with without_autocast(x.device):
         return factor(key, x.shape[1], x.shape[2], x.device, x.dtype).apply(x, inverse, transpose).contiguous()
 
 

@@ -1,12 +1,18 @@
 """The orthonormal 2-D DCT-II on the last two axes, written C in the formulas."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
+from typing import Any
 
 import torch
 
 # Up to this length a matrix product beats the FFT.
 _MATRIX_LIMIT = 256
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
 
 
 @lru_cache(maxsize=16)
@@ -43,7 +49,7 @@ def _last_axis(x: torch.Tensor, inverse: bool) -> torch.Tensor:
 
 
 def _both_axes(x: torch.Tensor, inverse: bool) -> torch.Tensor:
-    with torch.autocast(x.device.type, enabled=False):
+    with without_autocast(x.device):
         return _last_axis(_last_axis(x.mT, inverse).mT, inverse)
 
 

@@ -56,7 +56,6 @@ def _replacement_grid(solver: Any, process: FlickerDDPMScheduler, steps: int) ->
         and min(grid) >= 0
         and total - total / steps - 2 <= grid[0] < total
         and (steps > 1 or grid[0] == total - 1)
-        and torch.allclose(solver.alphas_cumprod, process.alphas_cumprod.cpu(), atol=1e-5)
     )
     if not hasattr(solver, "sigmas"):  # DDIM steps to t − T // n, whatever the grid says
         sound = sound and bool((np.diff(grid) == -(total // steps)).all()) and grid[-1] <= total // steps
@@ -86,6 +85,11 @@ class SolverSampler(Sampler):
 
     def __init__(self, source: Any, steps: int | None, timesteps: Sequence[int] | None, eta: float) -> None:
         process, options = forward_process(source), init_defaults(type(source))
+        if process.config.rescale_betas_zero_snr and "rescale_betas_zero_snr" not in options:
+            raise ValueError(
+                f"This model was trained with rescale_betas_zero_snr, which {type(source).__name__} cannot express. "
+                "Use DDIM, Euler, DPM-Solver++ or UniPC."
+            )
         self.clips = process._forward_noise is not None and any(
             source.config.get(key) for key in ("clip_sample", "thresholding") if key in options
         )

@@ -12,9 +12,11 @@ from ._config import check_choice, check_count
 from ._files import StrPath
 from .hub import _layout, _loading, _pushing
 from .noise.generator import Generators, white_noise, working_dtype
+from .sampling._calibrated import CalibratedSampler, Plan, fingerprint
 from .sampling._network import Classes, GuidedNetwork, Labels
 from .sampling._samplers import Sampler
 from .sampling._solvers import sampler_for
+from .scheduler import FlickerDDPMScheduler
 from .scheduling._checks import check_images
 from .scheduling._swap import is_colored
 
@@ -193,7 +195,17 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         self._check_scheduler()
         if steps is None and timesteps is None:
             steps = self.scheduler.config.num_train_timesteps
-        return sampler_for(self.scheduler, steps, timesteps, eta)
+        sampler = sampler_for(self.scheduler, steps, timesteps, eta)
+        saved = (self.config.calibrations or {}).get(str(steps))
+        if saved is None or not calibrated or not isinstance(self.scheduler, FlickerDDPMScheduler):
+            return sampler
+        plan = Plan.from_config(saved)
+        if saved["fingerprint"] != fingerprint(self.scheduler, shape):
+            logger.warning(
+                "The %d-step calibration was fitted for another size or scheduler config. Not using it.", steps
+            )
+            return sampler
+        return CalibratedSampler(self.scheduler, plan)
 
     def _check_scheduler(self) -> None:
         if self._colored_weights and not is_colored(self.scheduler.config):

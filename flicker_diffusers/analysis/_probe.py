@@ -51,6 +51,8 @@ class Probe:
         clean = self.process._predict_clean(self.output(sample, timestep), sample, level)
         return output_from_clean("epsilon", clean, sample, level) / -math.sqrt(1 - level)
 
-    def noised(self, clean: torch.Tensor, timestep: int, generator: torch.Generator, white: bool = False) -> torch.Tensor:
+    def noised(
+        self, clean: torch.Tensor, timestep: int, generator: torch.Generator, white: bool = False
+    ) -> torch.Tensor:
         noise, level = torch.randn(clean.shape, generator=generator, dtype=clean.dtype), self.process._levels[timestep]
         return math.sqrt(level) * clean + math.sqrt(1 - level) * (noise if white else self.process._colorize(noise))

@@ -58,7 +58,9 @@ class Propagators:
     """G^K[n, m]: the covariance of the mode at the two points. Its diagonal is D."""
 
 
-def propagators(levels: np.ndarray, gamma: np.ndarray, noise_power: float, large_variance: bool = False) -> Propagators:
+def propagators(
+    levels: np.ndarray, gamma: np.ndarray, noise_power: float, large_variance: bool = False
+) -> Propagators:
     """The propagators of the discrete process. G^K includes the start, which the paper's integral leaves out."""
     gains, variances = _steps(levels, gamma, large_variance)
     retarded = np.eye(len(levels))

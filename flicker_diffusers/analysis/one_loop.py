@@ -52,7 +52,9 @@ def _band(height: int, width: int, band: int) -> tuple[np.ndarray, np.ndarray, n
     return modes, partner, waves, waves.real + waves.imag  # the Hartley basis
 
 
-def _derivatives(model: Probe, point: torch.Tensor, timestep: int, basis: torch.Tensor, steps: torch.Tensor) -> tuple[np.ndarray, ...]:
+def _derivatives(
+    model: Probe, point: torch.Tensor, timestep: int, basis: torch.Tensor, steps: torch.Tensor
+) -> tuple[np.ndarray, ...]:
     """The Jacobian (M, M) and the Hessian (M, M, M) of the drift in `basis`, by central differences."""
     size = len(basis)
     first, second = torch.triu_indices(size, size, 1)
@@ -112,7 +114,9 @@ def self_energy(vertex: Vertex) -> np.ndarray:
     """
     rate = vertex.gamma - 0.5
     stable = (rate > 0) & (rate[vertex.partner] > 0) & (vertex.partner >= 0)
-    weights = np.divide(vertex.noise_power, 2 * rate * (rate + rate[vertex.partner]), np.zeros(stable.shape), where=stable)
+    weights = np.divide(
+        vertex.noise_power, 2 * rate * (rate + rate[vertex.partner]), np.zeros(stable.shape), where=stable
+    )
     products = (vertex.halves * _exchanged(vertex, vertex.halves[::-1])).mean(0).real
     return 4 * (products * weights).sum(1)
 

@@ -32,9 +32,14 @@ def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
     label = f"power law, α = {fit.alpha:.2f} ± {fit.alpha_error:.2f} (R² = {fit.r_squared:.3f})"
     power.loglog(band, fit.amplitude * band**-fit.alpha, color="black", linewidth=1, label=label)
     matern = fit.matern_amplitude * (band**2 + fit.matern_kappa**2) ** -(fit.matern_nu + 1)
-    power.loglog(band, matern, ":", color="black", label=f"Matérn, ν = {fit.matern_nu:.2f}, κ = {fit.matern_kappa:.2f}")
+    power.loglog(
+        band, matern, ":", color="black", label=f"Matérn, ν = {fit.matern_nu:.2f}, κ = {fit.matern_kappa:.2f}"
+    )
     power.axvspan(*fit.mid_band, color="0.93", zorder=0, label=f"mid band, α = {fit.alpha_mid:.2f}")
-    noises: list[tuple[str, ColoredNoiseGenerator | None]] = [("white noise", None), (f"kernel noise, η = {fit.eta:.2f}", kernel)]
+    noises: list[tuple[str, ColoredNoiseGenerator | None]] = [
+        ("white noise", None),
+        (f"kernel noise, η = {fit.eta:.2f}", kernel),
+    ]
     if spectrum.dct_variance.mean() > 1e-12:
         noises.append(("measured-spectrum noise", ColoredNoiseGenerator(spectrum=spectrum.noise_spectrum())))
     white = torch.randn(size, generator=torch.Generator().manual_seed(0))

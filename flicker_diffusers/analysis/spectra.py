@@ -63,7 +63,9 @@ class Spectrum:
         return np.array([[float(f"{value:.5g}") for value in row] for row in floored])  # short in a config
 
 
-def measure_spectrum(images: ImageDataset | torch.Tensor | Iterable[torch.Tensor], limit: int | None = None) -> Spectrum:
+def measure_spectrum(
+    images: ImageDataset | torch.Tensor | Iterable[torch.Tensor], limit: int | None = None
+) -> Spectrum:
     """Stream a data set (`limit` images of it), a tensor (N, C, H, W), or batches of that shape."""
     if isinstance(images, ImageDataset):
         images = images.batches(limit, "Spectrum")
@@ -98,6 +100,8 @@ def noise_power(noise: ColoredNoiseGenerator | None, height: int, width: int) ->
     return table
 
 
-def spectral_mismatch(spectrum: Spectrum, noise: ColoredNoiseGenerator | None, signal_level: float = 0.0) -> np.ndarray:
+def spectral_mismatch(
+    spectrum: Spectrum, noise: ColoredNoiseGenerator | None, signal_level: float = 0.0
+) -> np.ndarray:
     """(K,): L(k) = D(k, T) − D_data(k) = (1 − ᾱ_T)(Σ̃ − D_data), where `signal_level` is ᾱ_T."""
     return (1 - signal_level) * radial_average(noise_power(noise, *spectrum.variance.shape) - spectrum.variance)

@@ -49,7 +49,9 @@ def _reverse_spectra(model: Probe, num_samples: int, seed: int) -> np.ndarray:
     total = torch.zeros(len(process.timesteps) + 1, *model.shape, dtype=torch.complex128)
     power = torch.zeros_like(total.real)
     for start in tqdm(range(0, num_samples, BATCH_SIZE), "Reverse process", leave=False):
-        sample = process._colorize(torch.randn(min(BATCH_SIZE, num_samples - start), *model.shape, generator=generator))
+        sample = process._colorize(
+            torch.randn(min(BATCH_SIZE, num_samples - start), *model.shape, generator=generator)
+        )
         for point, timestep in enumerate([*process.timesteps.tolist(), None]):
             modes = fourier(sample)
             total[point] += modes.sum(0)
@@ -107,7 +109,9 @@ def analyze(
         # The vertex acts on the luminance, of which each channel carries an equal share.
         change = one_loop.one_loop_correction(levels, by_step) / model.shape[0]
         spectra["one_loop"] = spectra["ode"] + _by_ring(change, vertices[0].modes, size)
-        self_energy = _by_ring(np.stack([one_loop.self_energy(vertex) for vertex in vertices]), vertices[0].modes, size)
+        self_energy = _by_ring(
+            np.stack([one_loop.self_energy(vertex) for vertex in vertices]), vertices[0].modes, size
+        )
     gamma = {"own": radial_average(own.gamma), "white": radial_average(white.gamma)}
     r_squared = {"own": own.r_squared, "white": white.r_squared, "joint": own.r_squared_joint}
     focus, rings = min(3, min(size) // 2), radial_average(power)
@@ -120,7 +124,9 @@ def analyze(
         gamma=gamma,
         r_squared={name: radial_average(values) for name, values in r_squared.items()},
         spectra=spectra,
-        errors={name: np.abs(d / spectra["measured"] - 1)[1:].mean(0) for name, d in spectra.items() if name != "measured"},
+        errors={
+            name: np.abs(d / spectra["measured"] - 1)[1:].mean(0) for name, d in spectra.items() if name != "measured"
+        },
         focus=focus,
         propagators=dynamics.propagators(levels, gamma["own"][:, focus], rings[focus], large),
         vertex_timesteps=vertex_timesteps,

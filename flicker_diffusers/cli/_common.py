@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 import tyro
@@ -15,6 +15,7 @@ from ..pipeline import FlickerDDPMPipeline
 T = TypeVar("T")
 
 BUNDLED = "bundled"
+Dtype = Literal["float32", "bfloat16", "float16"]
 
 
 def parse(cls: type[T], command: str, arguments: Sequence[str], default: T | None = None) -> T:
@@ -32,9 +33,11 @@ def pick_device(name: str | None) -> torch.device:
     return best if name is None else torch.device(name)
 
 
-def load_pipeline(model: str, device: str | None) -> FlickerDDPMPipeline:
-    pipeline = FlickerDDPMPipeline.from_bundled() if model == BUNDLED else FlickerDDPMPipeline.from_pretrained(model)
-    return pipeline.to(pick_device(device))
+def load_pipeline(model: str, device: str | None, dtype: Dtype = "float32") -> FlickerDDPMPipeline:
+    options, target = {"dtype": getattr(torch, dtype)}, pick_device(device)
+    if model == BUNDLED:
+        return FlickerDDPMPipeline.from_bundled(**options).to(target)
+    return FlickerDDPMPipeline.from_pretrained(model, **options).to(target)
 
 
 def named(models: Sequence[str]) -> dict[str, str]:

@@ -86,11 +86,19 @@ class Evaluator:
         self._extractor = load_extractor(features, inception_weights, torch.device(device), cache_dir)
         self._distributed = distributed and torch.distributed.is_initialized()
         self.extractor_name = self._extractor.name if self._extractor else "none"
-        key = (1, reference.fingerprint, len(self._indices), self.extractor_name, getattr(self._extractor, "version", ""))
+        key = (
+            1,
+            reference.fingerprint,
+            len(self._indices),
+            self.extractor_name,
+            getattr(self._extractor, "version", ""),
+        )
         self.fingerprint = hashlib.sha256(ascii(key).encode()).hexdigest()[:24]
         self._cache = cache_root(cache_dir) / "statistics" / f"{self.fingerprint}.safetensors"
 
-    def evaluate(self, pipeline: FlickerDDPMPipeline, num_samples: int = 10_000, seed: int = 0, **options: Any) -> Evaluation:
+    def evaluate(
+        self, pipeline: FlickerDDPMPipeline, num_samples: int = 10_000, seed: int = 0, **options: Any
+    ) -> Evaluation:
         """Sample with one seed an image, classes taking turns, and score. `options` go to the pipeline."""
         return self._evaluate(pipeline, num_samples, seed, options, seeded_samples)
 
@@ -156,12 +164,16 @@ class Evaluator:
         if self._extractor is not None:
             basis = self._basis
             moments = [m for s in (own, real) for m in (s["mean"] @ basis, basis.T @ s["covariance"] @ basis)]
-            scores["fid" if self._extractor.is_inception else "frechet_distance"] = distances.frechet_distance(*moments)
+            scores["fid" if self._extractor.is_inception else "frechet_distance"] = distances.frechet_distance(
+                *moments
+            )
             if self._extractor.is_inception:
                 scores["kid"] = _kid(own["features"], real["features"], min(1000, fewest))
         scores["spectrum_error"] = distances.spectrum_error(own["power"], real["power"])
         scores["patch_swd"] = distances.sliced_wasserstein(own["quantiles"], real["quantiles"])
-        return Evaluation(scores, self.extractor_name, count, self.reference.name, self.reference.split, len(self._indices))
+        return Evaluation(
+            scores, self.extractor_name, count, self.reference.name, self.reference.split, len(self._indices)
+        )
 
 
 def _kid(own: np.ndarray, real: np.ndarray, subset: int) -> float:

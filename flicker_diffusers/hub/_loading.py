@@ -8,9 +8,10 @@ import diffusers
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, HFValidationError
 
-from .._config import init_defaults, refuse_unknown
+from .._config import refuse_unknown
 from .._files import StrPath, read_json
 from .._format import FORMAT_KEY, check_format
+from ..sampling._solvers import solver_from_config
 from ..scheduler import FlickerDDPMScheduler
 from ..scheduling._swap import is_colored
 from ._layout import INDEX, PACKAGE
@@ -71,11 +72,7 @@ def _stock_class(entry: Any, base: type, repository: _Repository) -> Any:
 def _scheduler(index: dict[str, Any], config: dict[str, Any], repository: _Repository) -> Any:
     if index["scheduler"][0] == PACKAGE or FORMAT_KEY not in index:
         return FlickerDDPMScheduler.from_config(config)
-    cls = _stock_class(index["scheduler"], diffusers.SchedulerMixin, repository)
-    options = init_defaults(cls)
-    solver = cls(**{key: value for key, value in config.items() if key in options})
-    solver.register_to_config(**config)  # the noise settings ride along, without diffusers' warning about them
-    return solver
+    return solver_from_config(_stock_class(index["scheduler"], diffusers.SchedulerMixin, repository), config)
 
 
 def load(name: StrPath, options: dict[str, Any]) -> tuple[dict[str, Any], bool]:

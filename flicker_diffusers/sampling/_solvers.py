@@ -39,9 +39,16 @@ def forward_process(scheduler: Any) -> FlickerDDPMScheduler:
     return FlickerDDPMScheduler.from_config(scheduler.config, **white)
 
 
+def solver_from_config(cls: type, config: Mapping[str, Any]) -> Any:
+    """`cls.from_config`, without diffusers' warning about the noise settings that ride along."""
+    options = init_defaults(cls)
+    solver = cls(**{key: value for key, value in config.items() if key in options})
+    solver.register_to_config(**{key: value for key, value in config.items() if key not in options and key[0] != "_"})
+    return solver
+
+
 def _rebuilt(solver: Any, **changes: Any) -> Any:
-    options: Mapping[str, Any] = {**solver.config, **changes}
-    return type(solver)(**{key: options[key] for key in init_defaults(type(solver)) if key in options})
+    return solver_from_config(type(solver), {**solver.config, **changes})
 
 
 def _replacement_grid(solver: Any, process: FlickerDDPMScheduler, steps: int) -> list[int] | None:

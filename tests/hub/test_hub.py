@@ -65,7 +65,11 @@ def test_revision_token_dtype_variant_and_overrides(hub):
         FlickerDDPMPipeline.from_pretrained("me/options")
     assert (load().scheduler.config.noise_eta, load(revision=first).scheduler.config.noise_eta) == (0.6, 0.3)
     assert torch.equal(load(variant="fp16").unet.conv_in.weight, small_unet().conv_in.weight.half().float())
-    assert load(torch_dtype=torch.bfloat16).unet.dtype == load(dtype={"unet": torch.bfloat16}).unet.dtype == torch.bfloat16
+    assert (
+        load(torch_dtype=torch.bfloat16).unet.dtype
+        == load(dtype={"unet": torch.bfloat16}).unet.dtype
+        == torch.bfloat16
+    )
     unet, scheduler = small_unet(), FlickerDDPMScheduler()
     assert load(unet=unet, scheduler=scheduler).components == {"unet": unet, "scheduler": scheduler}
     with pytest.raises(TypeError, match="Did you mean `revision`"):
@@ -111,14 +115,20 @@ def test_a_failed_push_leaves_the_model_whole_and_the_retry_works(hub, toy, tmp_
     assert torch.equal(*(seeded(FlickerDDPMPipeline.from_pretrained(name)) for name in ("me/trained", tmp_path)))
     pushed = hub.snapshot("me/trained")[1]
     assert b"toy.npz" in pushed["README.md"] and not any("checkpoint" in name for name in pushed)
-    written = [printed.encode(), *pushed.values(), *(file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())]
+    written = [
+        printed.encode(),
+        *pushed.values(),
+        *(file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()),
+    ]
     assert not any(TOKEN.encode() in data for data in written)
 
 
 @pytest.mark.parametrize("file", ["model_index.json", "scheduler/scheduler_config.json"])
 def test_a_newer_format_asks_for_an_upgrade(tmp_path, file):
     small_pipeline().save_pretrained(tmp_path)
-    (tmp_path / file).write_text(json.dumps(json.loads((tmp_path / file).read_text()) | {"_flicker_format_version": 99}))
+    (tmp_path / file).write_text(
+        json.dumps(json.loads((tmp_path / file).read_text()) | {"_flicker_format_version": 99})
+    )
     with pytest.raises(ValueError, match="upgrade"):
         FlickerDDPMPipeline.from_pretrained(tmp_path)
 

@@ -18,7 +18,12 @@ def matrix_of(function, height, width):
 
 
 def dct_basis(height, width):
-    return torch.kron(*(torch.from_numpy(scipy.fft.dct(torch.eye(n).double().numpy(), axis=0, norm="ortho")) for n in (height, width)))
+    return torch.kron(
+        *(
+            torch.from_numpy(scipy.fft.dct(torch.eye(n).double().numpy(), axis=0, norm="ortho"))
+            for n in (height, width)
+        )
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -67,7 +72,9 @@ def test_dct_matches_scipy(size):
 @pytest.mark.parametrize("size", [(2, 130), (131, 1)])
 def test_the_circulant_draw_has_exactly_the_covariance(size, monkeypatch):
     # With the identity in place of random numbers, the "batch" is the draw's own matrix.
-    monkeypatch.setattr("flicker_diffusers.noise.generator.white_noise", lambda shape, *_: torch.eye(shape[0]).view(shape))
+    monkeypatch.setattr(
+        "flicker_diffusers.noise.generator.white_noise", lambda shape, *_: torch.eye(shape[0]).view(shape)
+    )
     rows = ColoredNoiseGenerator().sample((4 * size[0] * (size[1] + 1), *size)).flatten(1).double()
     assert (rows.T @ rows - kernel(0.2, *size)).abs().max() < 1e-5
 
@@ -79,7 +86,9 @@ def test_small_draws_have_the_covariance():
 @pytest.mark.parametrize("size", [(8, 8), (70, 70)])
 def test_an_image_depends_on_its_own_generator_alone(size):
     def draw(*seeds):
-        return ColoredNoiseGenerator().sample((len(seeds), 3, *size), [torch.Generator().manual_seed(s) for s in seeds])
+        return ColoredNoiseGenerator().sample(
+            (len(seeds), 3, *size), [torch.Generator().manual_seed(s) for s in seeds]
+        )
 
     assert torch.allclose(draw(1, 2, 3)[1], draw(2)[0], atol=1e-5)
 

@@ -11,7 +11,9 @@ CLASSES = ("cat", "dog", "ship")
 
 def record_calls(pipeline):
     calls = []
-    pipeline.unet.register_forward_hook(lambda _, args, kwargs, out: calls.append((args, kwargs, out.sample)), with_kwargs=True)
+    pipeline.unet.register_forward_hook(
+        lambda _, args, kwargs, out: calls.append((args, kwargs, out.sample)), with_kwargs=True
+    )
     return calls
 
 

@@ -46,13 +46,18 @@ def test_ddim_follows_its_grid_where_the_steps_do_not_divide_the_schedule(steps,
     scheduler = FlickerDDPMScheduler(clip_sample=clip)
     pipeline, white = gaussian.ideal_pipeline(scheduler, 4 * DATA, NOISE), torch.randn(8, 1, 4, 4)
     scheduler.set_timesteps(steps)
-    levels, sample = [*scheduler.alphas_cumprod[scheduler.timesteps], torch.tensor(1.0)], scheduler.noise.colorize(white)
+    levels, sample = (
+        [*scheduler.alphas_cumprod[scheduler.timesteps], torch.tensor(1.0)],
+        scheduler.noise.colorize(white),
+    )
     for t, now, then in zip(scheduler.timesteps, levels, levels[1:], strict=False):
         clean = (sample - (1 - now).sqrt() * pipeline.unet(sample, t).sample) / now.sqrt()
         clean = clean.clamp(-1, 1) if clip else clean
         sample = then.sqrt() * clean + ((1 - then) / (1 - now)).sqrt() * (sample - now.sqrt() * clean)
     swap(pipeline, "ddim")
-    assert torch.allclose(pipeline(latents=white, num_inference_steps=steps, output_type="latent").images, sample, atol=2e-3)
+    assert torch.allclose(
+        pipeline(latents=white, num_inference_steps=steps, output_type="latent").images, sample, atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in SOLVERS if name != "dpm-karras"])
@@ -60,21 +65,27 @@ def test_ddim_follows_its_grid_where_the_steps_do_not_divide_the_schedule(steps,
 def test_every_solver_starts_colored_and_takes_the_requested_steps(name, steps):
     calls, white = [], torch.randn(1, 1, 4, 4)
     scheduler = FlickerDDPMScheduler()
-    pipeline = FlickerDDPMPipeline(gaussian.FunctionModel(lambda x, t: calls.append((x, float(t))) or x / 2), scheduler)
+    pipeline = FlickerDDPMPipeline(
+        gaussian.FunctionModel(lambda x, t: calls.append((x, float(t))) or x / 2), scheduler
+    )
     pipeline(latents=white, num_inference_steps=steps, **swap(pipeline, name))
     assert torch.allclose(calls[0][0], scheduler.noise.colorize(white), atol=1e-4) and calls[0][1] == 149
     assert len({t for _, t in calls}) == steps and min(t for _, t in calls) >= 0
 
 
 def test_a_solver_that_cannot_express_the_schedule_is_refused():
-    scheduler = FlickerDDPMScheduler(clip_sample=False, prediction_type="v_prediction", beta_schedule="scaled_linear", rescale_betas_zero_snr=True)
+    scheduler = FlickerDDPMScheduler(
+        clip_sample=False, prediction_type="v_prediction", beta_schedule="scaled_linear", rescale_betas_zero_snr=True
+    )
     pipeline = gaussian.ideal_pipeline(scheduler, DATA, NOISE)
     swap(pipeline, "heun")
     with pytest.raises(ValueError, match="rescale_betas_zero_snr"):
         gaussian.draws(pipeline, 4, num_inference_steps=50)
 
 
-@pytest.mark.parametrize("options", [{"noise_eta": 0.4, "noise_method": "cholesky"}, {"noise_spectrum": torch.rand(8, 8) + 0.1}])
+@pytest.mark.parametrize(
+    "options", [{"noise_eta": 0.4, "noise_method": "cholesky"}, {"noise_spectrum": torch.rand(8, 8) + 0.1}]
+)
 @pytest.mark.parametrize("name", ["dpm", "euler", "ddim"])
 def test_noise_settings_survive_swapping_and_saving(name, options, tmp_path):
     pipeline = small_pipeline(predict_white_noise=True, variance_type="fixed_large", **options)

@@ -17,7 +17,9 @@ def test_loss_is_the_mahalanobis_norm_of_the_residual(kind, method):
     level, colored = scheduler.alphas_cumprod[TIMESTEPS].double().view(-1, 1, 1, 1), scheduler.noise.colorize(white)
     velocity = level.sqrt() * colored - (1 - level).sqrt() * clean
     assert torch.allclose(scheduler.get_velocity(clean, white, TIMESTEPS), velocity)
-    assert torch.allclose(scheduler.add_noise(clean, white, TIMESTEPS), level.sqrt() * clean + (1 - level).sqrt() * colored)
+    assert torch.allclose(
+        scheduler.add_noise(clean, white, TIMESTEPS), level.sqrt() * clean + (1 - level).sqrt() * colored
+    )
     prediction = scheduler.noise.colorize(output) if kind == "white" else output
     residual = (prediction - {"sample": clean, "v_prediction": velocity}.get(kind, colored)).flatten(2)
     expected = (residual @ kernel(0.2, 4, 5).inverse() * residual).mean((1, 2))
@@ -27,7 +29,9 @@ def test_loss_is_the_mahalanobis_norm_of_the_residual(kind, method):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_still_gets_noise_at_the_first_timestep(dtype):
-    noisy = FlickerDDPMScheduler(noise_eta=None).add_noise(*torch.tensor([0, 1], dtype=dtype).view(2, 1, 1), torch.tensor(0))
+    noisy = FlickerDDPMScheduler(noise_eta=None).add_noise(
+        *torch.tensor([0, 1], dtype=dtype).view(2, 1, 1), torch.tensor(0)
+    )
     assert noisy.dtype == dtype
     assert float(noisy) == pytest.approx(0.01, rel=0.01)
 
@@ -73,7 +77,13 @@ def test_impossible_options_are_refused_with_the_reason(options, message):
 
 @pytest.mark.parametrize(
     ("shape", "timesteps", "message"),
-    [(SHAPE, [150], "150 is off"), (SHAPE, [-1], "-1 is off"), (SHAPE, [0.5], "0.5 is off"), (SHAPE, [1, 2], "2 timesteps"), ((2, 3, 4), [1], "rank 3")],
+    [
+        (SHAPE, [150], "150 is off"),
+        (SHAPE, [-1], "-1 is off"),
+        (SHAPE, [0.5], "0.5 is off"),
+        (SHAPE, [1, 2], "2 timesteps"),
+        ((2, 3, 4), [1], "rank 3"),
+    ],
 )
 def test_bad_training_input_is_named(shape, timesteps, message):
     with pytest.raises(ValueError, match=message):

@@ -61,7 +61,14 @@ def test_the_last_step_adds_no_noise_and_the_log_variance_is_finite():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"variance_type": "fixed_large"}, {"prediction_type": "sample"}, {"prediction_type": "v_prediction"}, {"predict_white_noise": True}, {"noise_method": "cholesky"}],
+    [
+        {},
+        {"variance_type": "fixed_large"},
+        {"prediction_type": "sample"},
+        {"prediction_type": "v_prediction"},
+        {"predict_white_noise": True},
+        {"noise_method": "cholesky"},
+    ],
     ids=str,
 )
 def test_output_covariance_matches_the_closed_form(options):

@@ -32,7 +32,9 @@ def test_the_sources_process_is_kept_exactly(name, options, tmp_path, caplog):
         assert scheduler.config.clip_sample == (name in ("DDPM", "DDIM"))
     clean, white = torch.randn(2, 1, 1, 4, 4)
     t = torch.tensor([500])
-    assert torch.allclose(swapped.add_noise(clean, white, t), DDPMScheduler.from_config(swapped.config).add_noise(clean, white, t))
+    assert torch.allclose(
+        swapped.add_noise(clean, white, t), DDPMScheduler.from_config(swapped.config).add_noise(clean, white, t)
+    )
 
 
 def test_our_defaults_and_positional_arguments_reach_a_stock_scheduler():
@@ -57,7 +59,9 @@ def test_swapped_sampling_of_gaussian_data_is_closer_than_stock_ddpm():
     data, errors = gaussian.data_covariance(), []
     source = DDPMScheduler(clip_sample=False)
     for scheduler in (source, FlickerDDPMScheduler.from_config(source.config)):
-        samples = gaussian.draws(gaussian.ideal_pipeline(scheduler, data, torch.eye(16).double()), 20_000, num_inference_steps=50)
+        samples = gaussian.draws(
+            gaussian.ideal_pipeline(scheduler, data, torch.eye(16).double()), 20_000, num_inference_steps=50
+        )
         errors.append(gaussian.covariance_error(gaussian.covariance_of(samples), data))
     assert errors[1] < 0.8 * errors[0] and errors[1] < 0.35
 
@@ -85,7 +89,9 @@ def test_ddpm_and_ldm_pipelines(name):
     assert_swap_colors_the_steps(ldm, lambda pipeline: seeded(pipeline, 4, output_type="np"))
 
 
-@pytest.mark.parametrize("source", [stock("DDPM", variance_type="learned_range"), stock("DDIM"), stock("DPMSolverMultistep")])
+@pytest.mark.parametrize(
+    "source", [stock("DDPM", variance_type="learned_range"), stock("DDIM"), stock("DPMSolverMultistep")]
+)
 def test_dit_with_a_learned_variance(source):
     transformer = diffusers.DiTTransformer2DModel(2, 4, 4, 8, 1, sample_size=8).eval()
     pipeline = diffusers.DiTPipeline(transformer, diffusers.AutoencoderKL(**AUTOENCODER).eval(), source)
@@ -95,12 +101,25 @@ def test_dit_with_a_learned_variance(source):
 @pytest.mark.parametrize("name", SOURCES)
 @pytest.mark.parametrize("task", ["", "Img2Img", "Inpaint"])
 def test_stable_diffusion(name, task):
-    blocks = {"down_block_types": ["DownBlock2D", "CrossAttnDownBlock2D"], "up_block_types": ["CrossAttnUpBlock2D", "UpBlock2D"]}
-    text = CLIPTextConfig(vocab_size=3, hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=2, bos_token_id=0, eos_token_id=1)
+    blocks = {
+        "down_block_types": ["DownBlock2D", "CrossAttnDownBlock2D"],
+        "up_block_types": ["CrossAttnUpBlock2D", "UpBlock2D"],
+    }
+    text = CLIPTextConfig(
+        vocab_size=3,
+        hidden_size=8,
+        intermediate_size=8,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        bos_token_id=0,
+        eos_token_id=1,
+    )
     pipeline = getattr(diffusers, f"StableDiffusion{task}Pipeline")(
         vae=diffusers.AutoencoderKL(**AUTOENCODER).eval(),
         text_encoder=CLIPTextModel(text).eval(),
-        tokenizer=CLIPTokenizer(vocab={"<|startoftext|>": 0, "<|endoftext|>": 1, "a</w>": 2}, merges=[], model_max_length=8),
+        tokenizer=CLIPTokenizer(
+            vocab={"<|startoftext|>": 0, "<|endoftext|>": 1, "a</w>": 2}, merges=[], model_max_length=8
+        ),
         unet=diffusers.UNet2DConditionModel(**UNET | blocks, cross_attention_dim=8, attention_head_dim=2).eval(),
         scheduler=stock(name, **SD, **({"clip_sample": False} if name in ("DDPM", "DDIM") else {})),
         safety_checker=None,

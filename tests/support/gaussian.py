@@ -51,7 +51,9 @@ def ideal_denoiser(scheduler, data, noise, size=(4, 4), mean=0.0):
         solved = torch.linalg.solve(level * data + (1 - level) * noise, (x - level**0.5 * mean).T).T
         clean, colored = mean + level**0.5 * solved @ data, (1 - level) ** 0.5 * solved @ noise
         velocity = level**0.5 * colored - (1 - level) ** 0.5 * clean
-        output = {"epsilon": colored, "sample": clean, "v_prediction": velocity}[config.prediction_type].view(sample.shape)
+        output = {"epsilon": colored, "sample": clean, "v_prediction": velocity}[config.prediction_type].view(
+            sample.shape
+        )
         return (scheduler.noise.whiten(output) if config.get("predict_white_noise") else output).to(sample.dtype)
 
     return FunctionModel(function, size)
@@ -69,7 +71,9 @@ def ancestral_covariance(scheduler, timesteps, data, noise, large=False):
     covariance = noise
     for now, then in zip(levels, levels[1:], strict=False):  # noqa: RUF007
         beta = 1 - now / then
-        gain = (torch.eye(len(data)) - beta * noise @ torch.linalg.inv(now * data + (1 - now) * noise)) / (1 - beta) ** 0.5
+        gain = (torch.eye(len(data)) - beta * noise @ torch.linalg.inv(now * data + (1 - now) * noise)) / (
+            1 - beta
+        ) ** 0.5
         variance = 0 if then == 1 else beta if large else beta * (1 - then) / (1 - now)
         covariance = gain @ covariance @ gain.T + variance * noise
     return covariance

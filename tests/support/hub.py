@@ -77,16 +77,25 @@ class _Handler(BaseHTTPRequestHandler):
                 hub.private.add(repo)
             return self.reply({"url": f"{hub.url}/{repo}"})
         if "/preupload/" in route:
-            modes = {f["path"]: "lfs" if f["path"].endswith(".safetensors") else "regular" for f in json.loads(body)["files"]}
-            return self.reply({"files": [{"path": p, "uploadMode": m, "shouldIgnore": False} for p, m in modes.items()]})
+            modes = {
+                f["path"]: "lfs" if f["path"].endswith(".safetensors") else "regular"
+                for f in json.loads(body)["files"]
+            }
+            return self.reply(
+                {"files": [{"path": p, "uploadMode": m, "shouldIgnore": False} for p, m in modes.items()]}
+            )
         if route.endswith("/objects/batch"):
             objects = json.loads(body)["objects"]
-            return self.reply({"objects": [o | {"actions": {"upload": {"href": f"{hub.url}/lfs/{o['oid']}"}}} for o in objects]})
+            return self.reply(
+                {"objects": [o | {"actions": {"upload": {"href": f"{hub.url}/lfs/{o['oid']}"}}} for o in objects]}
+            )
         if hub.fail_commits:
             return self.reply({"error": "Storage quota exceeded"}, 403)
         repo = re.fullmatch("/api/models/(.+)/commit/.+", route)[1]
         files = [json.loads(line)["value"] for line in body.splitlines()[1:]]
-        sha = hub.commit(repo, {f["path"]: hub.blobs[f["oid"]] if "oid" in f else base64.b64decode(f["content"]) for f in files})
+        sha = hub.commit(
+            repo, {f["path"]: hub.blobs[f["oid"]] if "oid" in f else base64.b64decode(f["content"]) for f in files}
+        )
         return self.reply({"commitUrl": f"{hub.url}/{repo}/commit/{sha}", "commitOid": sha})
 
     def do_GET(self):

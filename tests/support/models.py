@@ -59,4 +59,8 @@ def write_toy_problem(folder):
 
 
 def flags(settings):
-    return [part for key, value in settings.items() for part in ([f"--{key}"] if value is True else [f"--{key}", str(value)])]
+    return [
+        part
+        for key, value in settings.items()
+        for part in ([f"--{key}"] if value is True else [f"--{key}", str(value)])
+    ]

@@ -1,0 +1,139 @@
+"""Models × samplers × step counts, scored once each and kept on disk."""
+
+import hashlib
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from .._config import check_count
+from .._files import StrPath, read_json, to_json, write_json
+from .._format import FORMAT_VERSION, check_format
+from .._grids import default_options, grid, save_picture, seeded_samples
+from ..calibration._moments import measure_moments
+from ..data import ImageDataset
+from ..pipeline import FlickerDDPMPipeline
+from ._samplers import SamplerSpec, matched_latents
+from .evaluator import Evaluation, Evaluator
+
+__all__ = ["ComparisonRow", "compare", "speedup"]
+
+logger = logging.getLogger(__name__)
+
+_GRID_IMAGES = 16
+
+
+@dataclass(frozen=True)
+class ComparisonRow:
+    model: str
+    sampler: str
+    evaluation: Evaluation
+    grid: Path
+    """A picture of the first samples."""
+
+    @property
+    def calls(self) -> int:
+        return self.evaluation.network_calls or 0
+
+    def score(self, metric: str | None = None) -> float:
+        """By default the feature distance, or the patch distance where there is none."""
+        scores = self.evaluation.scores
+        return scores[metric or main_metric(scores)]
+
+
+def main_metric(names: Iterable[str]) -> str:
+    return next(name for name in ("fid", "frechet_distance", "patch_swd") if name in names)
+
+
+def speedup(row: ComparisonRow, baseline: Sequence[ComparisonRow], metric: str | None = None) -> float | None:
+    """The fewest calls at which the baseline is at least as good as `row`, over `row`'s calls.
+
+    None if no baseline row is that good. Only measured step counts are used: nothing is interpolated.
+    """
+    enough = [other.calls for other in baseline if other.score(metric) <= row.score(metric)]
+    return min(enough) / row.calls if enough else None
+
+
+def _weights_hash(unet: torch.nn.Module) -> str:
+    digest = hashlib.sha256()
+    for tensor in unet.state_dict().values():
+        digest.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy())
+    return digest.hexdigest()
+
+
+def compare(
+    models: Mapping[str, FlickerDDPMPipeline],
+    samplers: Sequence[str],
+    steps: Sequence[int],
+    evaluator: Evaluator,
+    output_dir: StrPath,
+    *,
+    num_samples: int = 10_000,
+    seed: int = 0,
+    guidance_scale: float | None = None,
+    training_images: ImageDataset | None = None,
+) -> list[ComparisonRow]:
+    """Score every combination. Results are kept in `output_dir`, so a second call does only what is missing.
+
+    A combination that cannot run, such as more steps than a model has, is skipped with a warning.
+    `guidance_scale` applies to conditional models, and defaults to each one's own. Samplers with the
+    `matched` modifier need `training_images`.
+    """
+    specs = {text: SamplerSpec.parse(text) for text in samplers}
+    for count in steps:
+        check_count("A step count", count)
+    moments = None
+    if any("matched" in spec.modifiers for spec in specs.values()):
+        if training_images is None:
+            raise ValueError("A `matched` start is measured on the training set. Pass training_images.")
+        moments = measure_moments(training_images)
+    weights = {name: _weights_hash(pipeline.unet) for name, pipeline in models.items()}
+    cells = [(name, text, count) for name in models for text in specs for count in sorted(set(steps))]
+    rows = []
+    for name, text, count in tqdm(cells, "Comparing", leave=False):
+        source, matched = models[name], "matched" in specs[text].modifiers
+        try:
+            if count > len(source.scheduler):
+                raise ValueError(f"The model has only {len(source.scheduler)} steps.")
+            pipeline, options = specs[text].prepare(source, count)
+        except ValueError as error:
+            logger.warning("Skipped %s with %s at %d steps. %s", name, text, count, error)
+            continue
+        own_guidance = guidance_scale is None or not source.class_names
+        options["guidance_scale"] = default_options(source)["guidance_scale"] if own_guidance else guidance_scale
+        config = {key: value for key, value in sorted(pipeline.scheduler.config.items()) if key[0] != "_"}
+        start = training_images.fingerprint if matched and training_images else None
+        identity = [weights[name], text, config, pipeline.config.calibrations, options, start]
+        key = hashlib.sha256(to_json([*identity, evaluator.fingerprint, num_samples, seed]).encode()).hexdigest()
+        path = Path(output_dir, "cells", f"{key[:20]}.json")
+        if path.exists():
+            saved = read_json(path)
+            check_format(saved.get("format_version"), f"The result {path}")
+            evaluation = Evaluation(**saved["evaluation"])
+        else:
+            evaluation = _run_cell(evaluator, pipeline, options, num_samples, seed, moments if matched else None, path)
+            write_json(
+                path,
+                {"format_version": FORMAT_VERSION, "model": name, "sampler": text, "evaluation": asdict(evaluation)},
+            )
+        rows.append(ComparisonRow(name, text, evaluation, path.with_suffix(".png")))
+    if not rows:
+        raise ValueError("No combination of these models, samplers and step counts can run. See the warnings above.")
+    return rows
+
+
+def _run_cell(
+    evaluator: Evaluator, pipeline: Any, options: dict[str, Any], num_samples: int, seed: int, moments: Any, path: Path
+) -> Evaluation:
+    def draw(pipeline: Any, start: int, count: int, seed: int, **options: Any) -> torch.Tensor:
+        latents = None if moments is None else matched_latents(pipeline, moments, start, count, seed)
+        images = seeded_samples(pipeline, start, count, seed, latents=latents, **options)
+        if start == 0:
+            save_picture(grid(images[:_GRID_IMAGES], _GRID_IMAGES), path.with_suffix(".png"))
+        return images
+
+    return evaluator._evaluate(pipeline, num_samples, seed, options, draw)

@@ -55,10 +55,10 @@ def mode_variances(key: str, height: int, width: int, device: torch.device, dtyp
 def circulant_amplitudes(
     eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype
 ) -> torch.Tensor:
-    """(2H, W + 1): the deviation of the real and the imaginary part of each Fourier mode of a draw."""
+    """(W + 1, 2H): the deviation of the real and the imaginary part of each Fourier mode of a draw."""
     variances = _kernel.circulant_eigenvalues(eta, height, width) * (2 * height * width)
     variances[:, [0, -1]] *= 2  # irfft discards the imaginary half of these columns
-    return variances.sqrt().to(dtype).to(device)
+    return variances.sqrt().T.contiguous().to(dtype).to(device)
 
 
 def apply_factor(x: torch.Tensor, key: str, inverse: bool, transpose: bool) -> torch.Tensor:

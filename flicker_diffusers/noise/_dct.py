@@ -1,20 +1,32 @@
 """The orthonormal 2-D DCT-II on the last two axes, written C in the formulas."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 
 # Up to this length a matrix product beats the FFT.
 _MATRIX_LIMIT = 256
+_STRIP_VALUES = 2**17
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return (
         torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
     )
+
+
+def in_strips(function: Callable[..., torch.Tensor], x: torch.Tensor, *tables: torch.Tensor) -> torch.Tensor:
+    """Apply a function of the last axis to a few rows at a time, with the same rows of each table.
+
+    A chain of 1-D transforms then stays in a CPU's cache. An accelerator takes all rows at once.
+    """
+    rows = max(4, _STRIP_VALUES * x.shape[-2] // x.numel()) if x.device.type == "cpu" else x.shape[-2]
+    strips = zip(*(part.split(rows, dim=-2) for part in (x, *tables)), strict=True)
+    return torch.cat([function(*strip) for strip in strips], dim=-2)
 
 
 @lru_cache(maxsize=16)
@@ -37,7 +49,8 @@ def _twiddle(n: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
     return twiddle.to(dtype.to_complex()).to(device)
 
 
-def _last_axis(x: torch.Tensor, inverse: bool) -> torch.Tensor:
+def dct1(x: torch.Tensor, inverse: bool = False) -> torch.Tensor:
+    """The transform, or its inverse, along the last axis."""
     n = x.shape[-1]
     if n <= _MATRIX_LIMIT:
         matrix = dct_matrix(n, x.device, x.dtype)
@@ -52,7 +65,10 @@ def _last_axis(x: torch.Tensor, inverse: bool) -> torch.Tensor:
 
 def _both_axes(x: torch.Tensor, inverse: bool) -> torch.Tensor:
     with without_autocast(x.device):
-        return _last_axis(_last_axis(x.mT, inverse).mT, inverse)
+        if max(x.shape[-2:]) <= _MATRIX_LIMIT:
+            return dct1(dct1(x.mT, inverse).mT, inverse)
+        transform = partial(dct1, inverse=inverse)
+        return in_strips(transform, in_strips(transform, x.mT).mT)
 
 
 def dct2(x: torch.Tensor) -> torch.Tensor:

@@ -12,7 +12,7 @@ import torch
 from numpy.polynomial import Chebyshev
 
 from . import _kernel
-from ._dct import dct2, dct_matrix, idct2
+from ._dct import dct1, dct2, dct_matrix, idct2, in_strips
 
 
 class Factor(Protocol):
@@ -129,7 +129,8 @@ class ChebyshevFactor:
     """The "fft" factor at any size: B^±½ is a short polynomial in B, and Σ x is one FFT convolution."""
 
     def __init__(self, eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
-        self.eigenvalues = _place(_kernel.circulant_eigenvalues(eta, height, width), device, dtype)
+        eigenvalues = _kernel.circulant_eigenvalues(eta, height, width)[: height + 1]
+        self.eigenvalues = _place(eigenvalues.T.repeat_interleave(2, dim=0), device, dtype)
         self.scale = _place(_kernel.mode_variances(eta, height, width).sqrt(), device, dtype)
         # The extreme eigenvectors live in the low modes, so the start leans on them.
         start = torch.randn(height, width, generator=torch.Generator().manual_seed(0), device="cpu")
@@ -142,9 +143,23 @@ class ChebyshevFactor:
         ]
 
     def _times_b(self, modes: torch.Tensor) -> torch.Tensor:
+        """Σ is diagonal in the zero-padded FFT, so B goes there and back, one axis at a time."""
         height, width = self.scale.shape
-        padded = torch.fft.fft(torch.fft.rfft(idct2(modes / self.scale), n=2 * width), n=2 * height, dim=-2)
-        return dct2(corner_of_inverse_fft(padded * self.eigenvalues)) / self.scale
+
+        def to_fourier(rows: torch.Tensor) -> torch.Tensor:
+            return torch.fft.rfft(dct1(rows, inverse=True), n=2 * rows.shape[-1])
+
+        def to_cosine(rows: torch.Tensor, length: int) -> torch.Tensor:
+            return dct1(torch.fft.irfft(rows)[..., :length])
+
+        # The kernel is even, so the real and the imaginary parts of a row's FFT are columns of their own.
+        columns = in_strips(lambda x, scale: torch.view_as_real(to_fourier(x / scale)).flatten(-2), modes, self.scale)
+        columns = in_strips(lambda x, gains: to_cosine(to_fourier(x) * gains, height), columns.mT, self.eigenvalues)
+
+        def finish(rows: torch.Tensor, scale: torch.Tensor) -> torch.Tensor:
+            return to_cosine(torch.complex(rows[..., ::2], rows[..., 1::2]), width) / scale
+
+        return in_strips(finish, columns.mT, self.scale)
 
     def _polynomial(self, modes: torch.Tensor, coefficients: list[float]) -> torch.Tensor:
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
@@ -169,9 +184,3 @@ class ChebyshevFactor:
 def _planes_at_once(x: torch.Tensor) -> int:
     """A CPU is fastest on what fits its cache; an accelerator on everything at once."""
     return max(1, 2**18 // x[0].numel()) if x.device.type == "cpu" else len(x)
-
-
-def corner_of_inverse_fft(spectrum: torch.Tensor) -> torch.Tensor:
-    """The top-left H×W of `irfft2` of a (..., 2H, W + 1) spectrum, skipping the rows that are cut."""
-    height, width = spectrum.shape[-2] // 2, spectrum.shape[-1] - 1
-    return torch.fft.irfft(torch.fft.ifft(spectrum, dim=-2)[..., :height, :], n=2 * width)[..., :width]

@@ -14,7 +14,7 @@ from diffusers.utils.torch_utils import randn_tensor
 
 from .._config import check_choice, explicit_config, init_defaults, refuse_unknown, seal
 from . import _cache
-from ._factors import corner_of_inverse_fft
+from ._dct import in_strips
 
 __all__ = ["ColoredNoiseGenerator"]
 
@@ -138,9 +138,11 @@ class ColoredNoiseGenerator(SchedulerMixin, ConfigMixin):
         device, work = torch.device(device or "cpu"), working_dtype(dtype)
         if self._size or self._dense or _cache.uses_blocks(height, width) or 0 in shape:
             return self.colorize(white_noise(shape, generator, device, work)).to(dtype)
-        modes = white_noise((*shape[:-2], 2 * height, width + 1, 2), generator, device, work)
+        # The corner of a periodic 2H×2W field, drawn directly in Fourier space.
+        modes = torch.view_as_complex(white_noise((*shape[:-2], width + 1, 2 * height, 2), generator, device, work))
         amplitudes = _cache.circulant_amplitudes(self.config.eta, height, width, modes.device, work)
-        return corner_of_inverse_fft(torch.view_as_complex(modes).mul_(amplitudes)).to(dtype).contiguous()
+        columns = in_strips(lambda x, scale: torch.fft.ifft(x * scale)[..., :height], modes, amplitudes)
+        return in_strips(lambda x: torch.fft.irfft(x)[..., :width], columns.mT).to(dtype)
 
     def mode_variances(self, height: int, width: int) -> torch.Tensor:
         """(H, W) in float64: the noise's variance in each orthonormal DCT-II mode."""

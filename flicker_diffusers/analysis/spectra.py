@@ -27,10 +27,12 @@ def wavenumbers(height: int, width: int) -> np.ndarray:
 def radial_average(values: np.ndarray, rings: Rings = "nearest") -> np.ndarray:
     """(..., H, W) → (..., K): the mean over the modes whose |k| rounds to 0, 1, ... up to the Nyquist limit."""
     check_choice("rings", rings, ("nearest", "floor"))
-    height, width = values.shape[-2:]
-    ring = (wavenumbers(height, width) + (0.5 if rings == "nearest" else 1e-9)).astype(int).ravel()
-    count = min(height, width) // 2 + 1
-    sums = np.stack([np.bincount(ring, plane)[:count] for plane in values.reshape(-1, height * width)])
+    return _ring_means(values, wavenumbers(*values.shape[-2:]) + (0.5 if rings == "nearest" else 1e-9))
+
+
+def _ring_means(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    ring, count = radii.astype(int).ravel(), min(radii.shape) // 2 + 1
+    sums = np.stack([np.bincount(ring, plane)[:count] for plane in values.reshape(-1, radii.size)])
     return (sums / np.bincount(ring)[:count]).reshape(*values.shape[:-2], count)
 
 
@@ -101,7 +103,20 @@ def noise_power(noise: ColoredNoiseGenerator | None, height: int, width: int) ->
 
 
 def spectral_mismatch(
-    spectrum: Spectrum, noise: ColoredNoiseGenerator | None, signal_level: float = 0.0
+    spectrum: Spectrum,
+    noise: ColoredNoiseGenerator | None,
+    signal_level: float = 0.0,
+    basis: Literal["dft", "dct"] = "dft",
 ) -> np.ndarray:
-    """(K,): L(k) = D(k, T) − D_data(k) = (1 − ᾱ_T)(Σ̃ − D_data), where `signal_level` is ᾱ_T."""
-    return (1 - signal_level) * radial_average(noise_power(noise, *spectrum.variance.shape) - spectrum.variance)
+    """(K,): L(k) = D(k, T) − D_data(k) = (1 − ᾱ_T)(Σ̃ − D_data), where `signal_level` is ᾱ_T.
+
+    Measured-spectrum noise has none in the DCT, where it is defined. The paper's DFT also sees the
+    jump between opposite borders, which depends on correlations between DCT modes, so a little remains.
+    """
+    check_choice("basis", basis, ("dft", "dct"))
+    size = spectrum.variance.shape
+    if basis == "dft":
+        return (1 - signal_level) * radial_average(noise_power(noise, *size) - spectrum.variance)
+    excess = (1 if noise is None else noise.mode_variances(*size).numpy()) - spectrum.dct_variance
+    rows, columns = (np.arange(n) / (2 * n) for n in size)
+    return (1 - signal_level) * _ring_means(excess, np.hypot(rows[:, None], columns) * min(size) + 0.5)

@@ -38,7 +38,7 @@ def walk(root: Path) -> Iterator[Parts]:
 
 def _split_root(folders: set[Parts], split: str, source: Path) -> Parts:
     """The folder whose subfolders are the classes of `split`."""
-    shared = tuple(os.path.commonprefix(list(folders)))
+    shared = tuple(os.path.commonprefix(list(folders)))  # noqa: RUF071 (these are tuples of names)
     if len(folders) == 1 and shared and not split_of(shared[-1]):
         shared = shared[:-1]  # a single class keeps its name
     if shared and split_of(shared[-1]):

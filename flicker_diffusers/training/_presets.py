@@ -16,8 +16,7 @@ _CPU_RECIPE: dict[str, Any] = {
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "paper": {},
-    "small": _CPU_RECIPE
-    | {"num_epochs": 12, "learning_rate": 1.5e-3, "mixed_precision": "auto", "guidance_scale": 2.0},
+    "small": _CPU_RECIPE | {"num_epochs": 8, "mixed_precision": "auto", "guidance_scale": 2.0},
     "tiny": _CPU_RECIPE | {"num_epochs": 2, "class_conditional": False},
 }
 
@@ -33,8 +32,10 @@ def _unet(channels: tuple[int, ...], attention_level: int | None = None, **optio
     }
 
 
+# The narrow networks normalise all channels together. Groups of two channels erase an image's mean color,
+# which the network then cannot learn to predict.
 NETWORKS: dict[str, dict[str, Any]] = {
     "paper": _unet((128, 256, 256, 256), attention_level=1, layers_per_block=2, dropout=0.15),
-    "small": _unet((32, 48, 80, 96), layers_per_block=1, norm_num_groups=8),
-    "tiny": _unet((16, 32, 32), layers_per_block=1, norm_num_groups=8),
+    "small": _unet((16, 32, 64, 96), layers_per_block=1, norm_num_groups=1),
+    "tiny": _unet((16, 32, 32), layers_per_block=1, norm_num_groups=1),
 }

@@ -230,6 +230,7 @@ class _Run:
 
 def train(settings: TrainingSettings) -> TrainingResult:
     """Run or resume the training that `settings` describe, and save the pipeline in `settings.output_dir`."""
+    settings._check()
     run = _Run(settings)
     accelerator, reporter = run.accelerator, None
     with ExitStack() as stack:

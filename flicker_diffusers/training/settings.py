@@ -155,7 +155,7 @@ class TrainingSettings(_Output, _Hardware, _Optimization, _Diffusion, _Model, Da
     def source(self) -> str:
         return super().source if self.dataset_name or self.train_data_dir else CIFAR10
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         for name, hint in get_type_hints(type(self)).items():
             value = getattr(self, name)
             if get_origin(hint) is Literal:

@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 
 import pytest
-
 from support.hub import StandInHub
 
 # huggingface_hub reads these when it is imported.

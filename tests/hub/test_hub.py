@@ -7,11 +7,11 @@ import pytest
 import torch
 from huggingface_hub import ModelCard
 from safetensors.torch import load_file
+from support.hub import TOKEN
+from support.models import flags, seeded, small_pipeline, small_unet
 
 from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.cli import main
-from support.hub import TOKEN
-from support.models import flags, seeded, small_pipeline, small_unet
 
 
 def test_a_pushed_pipeline_loads_the_same_online_and_offline(hub, tmp_path):

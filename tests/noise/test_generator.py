@@ -4,10 +4,10 @@ import pickle
 import pytest
 import scipy.fft
 import torch
+from support.gaussian import covariance_of, kernel
 
 from flicker_diffusers import ColoredNoiseGenerator
 from flicker_diffusers.noise import _cache, _dct, _factors
-from support.gaussian import covariance_of, kernel
 
 METHODS = ["fft", "cholesky"]
 CPU = torch.device("cpu")

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-
-from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from support.gaussian import FunctionModel
 from support.models import seeded, small_pipeline, small_unet
+
+from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 
 CLASSES = ("cat", "dog", "ship")
 

@@ -1,10 +1,10 @@
 import diffusers
 import pytest
 import torch
-
-from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from support import gaussian
 from support.models import seeded, small_pipeline
+
+from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 
 DATA, NOISE = gaussian.data_covariance(), gaussian.kernel(0.2, 4, 4)
 SOLVERS = {

@@ -1,8 +1,8 @@
 import pytest
 import torch
+from support.gaussian import kernel
 
 from flicker_diffusers import FlickerDDPMScheduler
-from support.gaussian import kernel
 
 SHAPE = (3, 2, 4, 5)
 TIMESTEPS = torch.tensor([0, 70, 149])

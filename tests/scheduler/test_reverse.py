@@ -3,9 +3,9 @@ import itertools
 import pytest
 import torch
 from diffusers import DDPMPipeline, DDPMScheduler
+from support import gaussian
 
 from flicker_diffusers import FlickerDDPMScheduler
-from support import gaussian
 
 DATA, NOISE = gaussian.data_covariance(), gaussian.kernel(0.2, 4, 4)
 STOCK_OPTIONS = [

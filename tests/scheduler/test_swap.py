@@ -2,12 +2,12 @@ import diffusers
 import pytest
 import torch
 from diffusers import DDPMScheduler
+from support import gaussian
+from support.models import UNET, seeded, small_unet
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
 from flicker_diffusers import FlickerDDPMScheduler
 from flicker_diffusers.noise._dct import dct2
-from support import gaussian
-from support.models import UNET, seeded, small_unet
 
 SOURCES = ["DDPM", "DDIM", "PNDM", "EulerDiscrete", "DPMSolverMultistep"]
 SD = {"beta_start": 0.00085, "beta_end": 0.012, "beta_schedule": "scaled_linear", "steps_offset": 1}

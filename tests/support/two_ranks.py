@@ -1,0 +1,51 @@
+"""Run by torchrun: train, resume and evaluate on two ranks, and record what each rank saw."""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+
+from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
+from flicker_diffusers.data import load_images
+from flicker_diffusers.evaluation import Evaluator
+from flicker_diffusers.training import TrainingSettings, _learner, _reports, train
+
+settings, root, rank = json.loads(sys.argv[1]), Path(sys.argv[2]), os.environ["RANK"]
+seen = {"images": [], "noise": [], "weights": []}
+add_noise, update, preview = FlickerDDPMScheduler.add_noise, _learner.Learner.update, _reports.Reporter.preview
+
+
+def recording_add_noise(self, clean, noise, timesteps):
+    seen["images"].append(clean.square().sum((1, 2, 3)))
+    seen["noise"].append(noise.sum((1, 2, 3)))
+    return add_noise(self, clean, noise, timesteps)
+
+
+def recording_update(self, batches):
+    loss = update(self, batches)
+    seen["weights"].append(torch.nn.utils.parameters_to_vector(self.unet.parameters()).detach())
+    return loss
+
+
+FlickerDDPMScheduler.add_noise, _learner.Learner.update = recording_add_noise, recording_update
+_reports.Reporter.preview = lambda *arguments: time.sleep(1) or preview(*arguments)
+
+train(TrainingSettings.from_preset(**settings, output_dir=str(root / "whole")))
+save_file({key: torch.stack(values) for key, values in seen.items()}, root / f"rank-{rank}")
+checkpoint = str(root / "whole" / "checkpoint-3")
+train(TrainingSettings.from_preset(**settings, output_dir=str(root / "resumed"), resume_from_checkpoint=checkpoint))
+
+pipeline, real = FlickerDDPMPipeline.from_pretrained(root / "whole"), load_images(settings["dataset_name"])
+scores = {
+    name: Evaluator(real, "none", batch_size=4, distributed=shared)
+    .evaluate(pipeline, 11, num_inference_steps=2)
+    .scores
+    for name, shared in (("shared", True), ("alone", False))
+}
+if rank == "0":
+    (root / "scores.json").write_text(json.dumps(scores))
+torch.distributed.destroy_process_group()

@@ -1,0 +1,98 @@
+"""What the plugin costs around the network, as ratios within one run.
+
+python examples/benchmarks/overhead.py [noise scaling step imports]
+"""
+
+import itertools
+import math
+import statistics
+import subprocess
+import sys
+import time
+from functools import partial
+from typing import Any
+
+import torch
+from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
+from timing import ratio, report, seconds
+
+from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline, FlickerDDPMScheduler
+from flicker_diffusers.training._presets import NETWORKS
+
+
+def dense_factor(side: int) -> torch.Tensor:
+    pixels = torch.cartesian_prod(torch.arange(side), torch.arange(side)).float()
+    return torch.linalg.cholesky((torch.cdist(pixels, pixels, p=1) + 1) ** -0.2)
+
+
+def noise() -> None:
+    generator, batch, factor = ColoredNoiseGenerator(), torch.randn(80, 3, 32, 32), dense_factor(32)
+    for name in ("colorize", "whiten"):
+        speed = ratio(lambda: batch.view(-1, 1024) @ factor.T, partial(getattr(generator, name), batch), 200)
+        report(f"{name}, 80x3x32x32: speed over a dense Cholesky product", speed, "at least 2")
+    for side, rounds in ((256, 40), (1024, 7)):
+        shape = (3, side, side)
+        cost = ratio(partial(generator.sample, shape), partial(torch.randn, shape), rounds)
+        report(f"a draw, 3x{side}x{side}: time over torch.randn", cost, "at most 12")
+    etas = (0.2 + 1e-4 * n for n in itertools.count(1))  # a new η misses the cache
+    cost = ratio(lambda: ColoredNoiseGenerator(next(etas)).colorize(batch[0]), lambda: dense_factor(32).inverse(), 7)
+    report("first call, 32x32: time over a dense Cholesky and its inverse", cost, "at most 1")
+
+
+def peak_bytes(work: Any) -> int:
+    with torch.profiler.profile(profile_memory=True) as profile:
+        work()
+    results: Any = profile.profiler
+    events = sorted((e.start_ns(), e.nbytes()) for e in results.kineto_results.events() if e.name() == "[memory]")
+    return max(itertools.accumulate(size for _, size in events))
+
+
+def scaling() -> None:
+    small, large = (partial(ColoredNoiseGenerator().colorize, torch.randn(3, side, side)) for side in (256, 1024))
+    target = f"at most {16 * math.log(1024**2) / math.log(256**2):.0f} (n log n)"
+    report("colorize, 3 channels: time at 1024x1024 over 256x256", ratio(large, small, 3), target)
+    report(
+        "colorize, 3 channels: peak memory at 1024x1024 over 256x256", peak_bytes(large) / peak_bytes(small), target
+    )
+
+
+def time_over_network(pipeline: Any, batch_size: int) -> float:
+    """A whole call over the time inside the UNet. That removes the UNet's own jitter, which is several percent."""
+    marks: list[float] = []
+    hooks = [pipeline.unet.register_forward_pre_hook, pipeline.unet.register_forward_hook]
+    handles = [hook(lambda *_: marks.append(time.perf_counter())) for hook in hooks]
+    total = seconds(lambda: pipeline(batch_size=batch_size, num_inference_steps=10, output_type="pt"))
+    for handle in handles:
+        handle.remove()
+    return total / (sum(marks[1::2]) - sum(marks[::2]))
+
+
+def step() -> None:
+    for preset, batch_size in (("small", 1), ("small", 16), ("paper", 1)):
+        unet = UNet2DModel(32, **NETWORKS[preset]).eval()
+        ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=preset == "small"))
+        stock = DDPMPipeline(unet, DDPMScheduler())
+        for pipeline in (ours, stock):
+            pipeline.set_progress_bar_config(disable=True)
+        costs = [time_over_network(ours, batch_size) / time_over_network(stock, batch_size) for _ in range(3)]
+        report(
+            f"a step, {preset}, batch {batch_size}: time over DDPMPipeline", statistics.median(costs), "at most 1.02"
+        )
+
+
+def imports() -> None:
+    program = (
+        "from time import perf_counter as now; a = now(); from diffusers import DDPMPipeline; b = now()\n"
+        "import flicker_diffusers; print((now() - a) / (b - a))"
+    )
+    costs = [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(3)]
+    report(
+        "import DDPMPipeline and then flicker_diffusers: time over the first", statistics.median(costs), "at most 1.1"
+    )
+
+
+if __name__ == "__main__":
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
+    sections = {section.__name__: section for section in (noise, scaling, step, imports)}
+    for name in sys.argv[1:] or sections:
+        sections[name]()

@@ -3,6 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from flicker_diffusers import FlickerDDPMPipeline
+from flicker_diffusers.calibration import calibrate
+from flicker_diffusers.data import load_images
 from flicker_diffusers.training import TrainingSettings, train
 
 _WHITE = {"noise_eta": None, "predict_white_noise": False}
@@ -20,11 +25,11 @@ MODELS: dict[str, tuple[int, float, dict[str, Any]]] = {
     "white-150": (2, 1, _WHITE),
     "white-500": (2, 1, _WHITE | {"ddpm_num_steps": 500}),
     "flicker-500": (2, 1, _PAPER | {"ddpm_num_steps": 500}),
-    "tuned-2.5%": (1, 0.025, _TUNED),
+    "tuned-4%": (1, 0.04, _TUNED),
     "tuned-10%": (1, 0.1, _TUNED),
-    "tuned-25%": (1, 0.25, _TUNED),
+    "tuned-20%": (1, 0.2, _TUNED),
     "scratch-10%": (1, 0.1, {}),
-    "scratch-25%": (1, 0.25, {}),
+    "scratch-20%": (1, 0.2, {}),
 }
 
 
@@ -41,7 +46,7 @@ def trained(name: str, seed: int, root: Path, dataset: str, updates: int) -> Pat
             "tiny",
             dataset_name=dataset,
             resolution=16,
-            train_batch_size=48,
+            train_batch_size=64,
             max_train_steps=max(1, round(updates * share)),
             mixed_precision="auto",
             seed=seed,
@@ -56,3 +61,14 @@ def trained(name: str, seed: int, root: Path, dataset: str, updates: int) -> Pat
         if train(settings).stopped_by:
             raise KeyboardInterrupt
     return folder
+
+
+def calibrated(folder: Path, steps: list[int], dataset: str, dtype: torch.dtype) -> Path:
+    """A copy of a model with a calibration for each of `steps`. White weights get the same fit as any other."""
+    copy = folder.with_name(f"{folder.name}-calibrated")
+    for count in steps:
+        pipeline = FlickerDDPMPipeline.from_pretrained(copy if copy.exists() else folder, dtype=dtype)
+        if str(count) not in (pipeline.config.calibrations or {}):
+            calibrate(pipeline, load_images(dataset, 16), count)
+            pipeline.save_pretrained(copy)
+    return copy

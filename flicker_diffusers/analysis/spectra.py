@@ -70,9 +70,9 @@ def measure_spectrum(
 ) -> Spectrum:
     """Stream a data set (`limit` images of it), a tensor (N, C, H, W), or batches of that shape."""
     if isinstance(images, ImageDataset):
-        images = images.batches(limit, "Spectrum")
-    elif isinstance(images, torch.Tensor):
-        images = images[:limit].split(256)
+        return measure_spectrum(images.batches(limit, "Spectrum"))
+    if isinstance(images, torch.Tensor):
+        return measure_spectrum(images[:limit].split(256))
     count, total, power, dct_power = 0, *(torch.zeros((), dtype=torch.float64),) * 3
     for batch in images:
         if batch.ndim != 4 or not batch.is_floating_point() or not batch.isfinite().all():

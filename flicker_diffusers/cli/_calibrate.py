@@ -71,7 +71,7 @@ def run(arguments: Sequence[str]) -> None:
         results[steps] = asdict(fit)
         lines.append(f"{steps} steps at timesteps {fit.timesteps}, guidance {fit.guidance_scale:g}")
         if evaluator is not None:
-            call = {"num_inference_steps": steps, "guidance_scale": fit.guidance_scale}
+            call: dict[str, Any] = {"num_inference_steps": steps, "guidance_scale": fit.guidance_scale}
             before, after = (
                 evaluator.evaluate(pipeline, options.num_samples, use_calibration=on, **call) for on in (False, True)
             )

@@ -5,7 +5,7 @@ and `ChebyshevFactor` apply that same matrix; which one runs is a matter of spee
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -137,7 +137,7 @@ class ChebyshevFactor:
         start = _place(start * _kernel.kernel_table(1.0, height, width), device, dtype)
         self.low, self.high = _spectral_interval(self._times_b, start)
         tolerance = 1e-6 if dtype == torch.float32 else 1e-13
-        self.series = [
+        self.series: list[Any] = [
             Chebyshev.interpolate(np.power, 64, (self.low, self.high), args=(power,)).trim(tolerance).coef.tolist()
             for power in (0.5, -0.5)
         ]

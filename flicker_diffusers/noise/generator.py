@@ -99,9 +99,9 @@ class ColoredNoiseGenerator(SchedulerMixin, ConfigMixin):
             raise ValueError(f"A high-frequency boost of {boost} needs a measured spectrum. Pass one, or use 0.")
         table = None if spectrum is None else _checked_spectrum(spectrum)
         seal(self, eta=float(eta), spectrum=table, high_frequency_boost=boost)
-        self._key = json.dumps({"eta": float(eta), "method": method, "spectrum": table, "boost": boost})
-        self._size = None if table is None else (len(table), len(table[0]))
-        self._dense = method == "cholesky" and table is None
+        self._key: str = json.dumps({"eta": float(eta), "method": method, "spectrum": table, "boost": boost})
+        self._size: tuple[int, int] | None = None if table is None else (len(table), len(table[0]))
+        self._dense: bool = method == "cholesky" and table is None
 
     @classmethod
     def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:

@@ -13,6 +13,7 @@ def spaced(spacing: str, total: int, count: int, offset: int = 0) -> list[int]:
     """`count` descending timesteps out of `total`."""
     if count == 1:
         return [total - 1]  # a lone step starts from noise, whatever the spacing
+    grid: np.ndarray
     if spacing == "linspace":
         grid = np.linspace(0, total - 1, count).round()[::-1]
     elif spacing == "leading":

@@ -2,10 +2,20 @@
 
 import difflib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from ._files import StrPath, write_text
 from ._format import FORMAT_KEY, FORMAT_VERSION, check_format
+
+
+class AtomicConfig:
+    """Listed before `ConfigMixin`, it makes saving a config atomic."""
+
+    to_json_string: Callable[[], str]
+
+    def to_json_file(self, json_file_path: StrPath) -> None:
+        write_text(json_file_path, self.to_json_string())
 
 
 def init_defaults(cls: type) -> dict[str, Any]:

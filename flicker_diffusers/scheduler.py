@@ -11,7 +11,7 @@ import torch
 from diffusers.configuration_utils import register_to_config
 from diffusers.schedulers.scheduling_ddpm import DDPMScheduler, DDPMSchedulerOutput
 
-from ._config import check_choice, check_count, explicit_config, init_defaults, refuse_unknown, seal
+from ._config import AtomicConfig, check_choice, check_count, explicit_config, init_defaults, refuse_unknown, seal
 from .noise.generator import ColoredNoiseGenerator, Generators, check_floating, white_noise, working_dtype
 from .scheduling import _steps, _swap, _timesteps
 from .scheduling._checks import check_images, check_options, check_schedule
@@ -21,7 +21,7 @@ __all__ = ["FlickerDDPMScheduler"]
 logger = logging.getLogger(__name__)
 
 
-class FlickerDDPMScheduler(DDPMScheduler):
+class FlickerDDPMScheduler(AtomicConfig, DDPMScheduler):
     """DDPM with x_t = √ᾱ x₀ + √(1 − ᾱ) L ε (arXiv 2606.03393). It takes every option of `DDPMScheduler`.
 
     Every `noise` argument is standard white noise, as everywhere in diffusers. The scheduler colors it.
@@ -76,8 +76,6 @@ class FlickerDDPMScheduler(DDPMScheduler):
         seal(self, trained_betas=None if trained_betas is None else [float(beta) for beta in trained_betas])
         # The noise of the forward process; None where that is white.
         self._forward_noise = self.noise if trained_noise == "colored" else None
-        self._outputs_white = predict_white_noise
-        self._prediction_type = prediction_type
         self._levels: list[float] = [*self.alphas_cumprod.tolist(), 1.0]  # index −1 is the clean image
 
     @classmethod
@@ -173,12 +171,12 @@ class FlickerDDPMScheduler(DDPMScheduler):
         clean, white, level = self._forward_inputs(original_samples, noise, timesteps)
         check_images("model_output", model_output, like=clean)
         output = model_output.to(clean.dtype)
-        if self._prediction_type == "sample":
+        if self.config.prediction_type == "sample":
             residual = self._whiten(output - clean)
-        elif self._prediction_type == "v_prediction":
+        elif self.config.prediction_type == "v_prediction":
             residual = self._whiten(output + (1 - level).sqrt() * clean) - level.sqrt() * white
         else:
-            residual = (output if self._outputs_white else self._whiten(output)) - white
+            residual = (output if self.config.predict_white_noise else self._whiten(output)) - white
         losses = residual.square().flatten(1).mean(1)
         return losses if reduction == "none" else losses.mean() if reduction == "mean" else losses.sum()
 
@@ -236,13 +234,13 @@ class FlickerDDPMScheduler(DDPMScheduler):
         return step.posterior_mean(clean, sample) + deviation * fresh, clean
 
     def _predict_clean(self, output: torch.Tensor, sample: torch.Tensor, level: float) -> torch.Tensor:
-        if level == 0 and self._prediction_type == "epsilon" and not self.config.clip_sample:
+        if level == 0 and self.config.prediction_type == "epsilon" and not self.config.clip_sample:
             raise ValueError(
                 "This schedule ends with no signal (rescale_betas_zero_snr), where a noise prediction says nothing "
                 'about the image. Train with prediction_type="v_prediction", or turn the rescaling off.'
             )
-        output = self._colorize(output) if self._outputs_white else output
-        return _steps.clean_from_output(self._prediction_type, output, sample, level)
+        output = self._colorize(output) if self.config.predict_white_noise else output
+        return _steps.clean_from_output(self.config.prediction_type, output, sample, level)
 
     def _clip(self, clean: torch.Tensor) -> torch.Tensor:
         if self.config.thresholding:

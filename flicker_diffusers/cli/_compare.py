@@ -23,7 +23,7 @@ class Options(ScoringOptions):
 
     models: Positional[tuple[str, ...]]
     """Folders, Hub ids, or `bundled`. The first is the baseline."""
-    samplers: tuple[str, ...] = ("default", "dpmsolver++:clip")
+    samplers: tuple[str, ...] = ("ddpm", "dpmsolver++:clip", "calibrated")
     """default, calibrated, swap, ddpm, ddim, dpmsolver++, sde-dpmsolver++, unipc, euler, euler-ancestral or heun.
     Add modifiers with colons: trailing, leading, linspace, quadratic, karras, small, large, clip, noclip, matched."""
     steps: tuple[int, ...] = (5, 10, 20, 50)

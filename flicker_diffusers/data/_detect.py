@@ -11,6 +11,14 @@ from .settings import DataSettings
 _FILE_SUFFIXES = (".parquet", ".zip", ".npy", ".npz", ".gz", ".tar", ".tgz", ".bin")
 
 
+def _refuse_columns(path: Path, settings: DataSettings) -> None:
+    if settings.image_column not in (None, "image") or settings.label_column not in (None, "label"):
+        raise ValueError(
+            f"{path} holds image files, which have no columns to choose from. Drop --image_column and "
+            "--label_column; the subfolders are the classes."
+        )
+
+
 def _file(path: Path, split: str, settings: DataSettings) -> Source:
     suffix = path.suffix.lower()
     if suffix == ".parquet":
@@ -18,6 +26,7 @@ def _file(path: Path, split: str, settings: DataSettings) -> Source:
 
         return _tables.parquet_files(path, split, [path], settings)
     if suffix == ".zip":
+        _refuse_columns(path, settings)
         return _folders.zip_file(path, split)
     if suffix == ".npy":
         return _arrays.npy_file(path, split)
@@ -53,6 +62,7 @@ def _folder(path: Path, split: str, settings: DataSettings) -> Source:
         return _arrays.cifar_binary(path, split, batches)
     if idx := [file for file in others if _arrays.is_idx_images(file.name)]:
         return _arrays.idx_files(path, split, idx)
+    _refuse_columns(path, settings)
     return _folders.image_folder(path, split)
 
 

@@ -41,11 +41,11 @@ def _split_root(folders: set[Parts], split: str, source: Path) -> Parts:
     shared = tuple(os.path.commonprefix(list(folders)))  # noqa: RUF071 (these are tuples of names)
     if len(folders) == 1 and shared and not split_of(shared[-1]):
         shared = shared[:-1]  # a single class keeps its name
-    if shared and split_of(shared[-1]):
+    if shared and split_of(shared[-1]) == "train":
         shared = shared[:-1]
     below = {folder[len(shared)] for folder in folders if len(folder) > len(shared)}
     splits = {split_of(name): name for name in below}
-    if "train" not in splits:
+    if "train" not in splits or set(splits) == {"train", None}:  # beside "bus" and "car", "train" is a class
         require_split(split, ["train"], source)
         return shared
     require_split(split, filter(None, splits), source)

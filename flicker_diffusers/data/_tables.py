@@ -64,7 +64,8 @@ def _source(name: str, features: Any, batches: Batches, count: int, stamp: str, 
 
 
 def parquet_files(path: Path, split: str, files: Sequence[Path], settings: DataSettings) -> Source:
-    splits = ["train" if file == path else split_in(str(file.relative_to(path))) or "train" for file in files]
+    named = [split_in(str(file.relative_to(path))) for file in files]
+    splits = [name or ("other" if "train" in named else "train") for name in named]
     require_split(split, splits, path)
     chosen = [file for file, its_split in zip(files, splits, strict=True) if its_split == split]
 

@@ -25,6 +25,7 @@ __all__ = ["ComparisonRow", "compare", "speedup"]
 logger = logging.getLogger(__name__)
 
 _GRID_IMAGES = 16
+_SKIPPED = "Skipped %s with %s at %d steps. %s"
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def compare(
                 raise ValueError(f"The model has only {len(source.scheduler)} steps.")
             pipeline, options = specs[text].prepare(source, count)
         except ValueError as error:
-            logger.warning("Skipped %s with %s at %d steps. %s", name, text, count, error)
+            logger.warning(_SKIPPED, name, text, count, error)
             continue
         own_guidance = guidance_scale is None or not source.class_names
         options["guidance_scale"] = default_options(source)["guidance_scale"] if own_guidance else guidance_scale
@@ -115,7 +116,12 @@ def compare(
             check_format(saved.get("format_version"), f"The result {path}")
             evaluation = Evaluation(**saved["evaluation"])
         else:
-            evaluation = _run_cell(evaluator, pipeline, options, num_samples, seed, moments if matched else None, path)
+            try:
+                start_moments = moments if matched else None
+                evaluation = _run_cell(evaluator, pipeline, options, num_samples, seed, start_moments, path)
+            except FloatingPointError as error:
+                logger.warning(_SKIPPED, name, text, count, error)
+                continue
             write_json(
                 path,
                 {"format_version": FORMAT_VERSION, "model": name, "sampler": text, "evaluation": asdict(evaluation)},

@@ -12,7 +12,7 @@ from diffusers.configuration_utils import ConfigMixin, register_to_config
 from diffusers.schedulers.scheduling_utils import SchedulerMixin
 from diffusers.utils.torch_utils import randn_tensor
 
-from .._config import check_choice, explicit_config, init_defaults, refuse_unknown, seal
+from .._config import AtomicConfig, check_choice, explicit_config, init_defaults, refuse_unknown, seal
 from . import _cache
 from ._dct import in_strips
 
@@ -63,7 +63,7 @@ def white_noise(shape: Sequence[int], generator: Generators, device: torch.devic
     return randn_tensor(tuple(shape), generator=generator, device=device, dtype=dtype)
 
 
-class ColoredNoiseGenerator(SchedulerMixin, ConfigMixin):
+class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
     """Gaussian noise with covariance Σ = L Lᵀ over the last two axes; all other axes are independent.
 
     Args:

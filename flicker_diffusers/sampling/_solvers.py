@@ -132,8 +132,10 @@ class SolverSampler(Sampler):
             levels = process._levels[:-1]
             level = max(float(np.interp(float(self.timesteps[index]), range(len(levels)), levels)), 2**-24)
             clean = process._clip(process._predict_clean(output, self.inputs, level))
-            output = process._whiten(_steps.output_from_clean(process._prediction_type, clean, self.inputs, level))
-        elif not process._outputs_white:
+            output = process._whiten(
+                _steps.output_from_clean(process.config.prediction_type, clean, self.inputs, level)
+            )
+        elif not process.config.predict_white_noise:
             output = process._whiten(output)
         options = {"generator": generator, "eta": self.eta}
         options = {key: value for key, value in options.items() if key in self.step_options}

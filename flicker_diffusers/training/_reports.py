@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from accelerate import Accelerator
 
+from .._files import read_json
 from .._grids import grid, save_picture, seeded_samples
 from ..data import ImageDataset
 from ..hub import _card
+from ..hub._layout import INDEX
 from ..pipeline import FlickerDDPMPipeline
 from . import _folder
 from .settings import TrainingSettings
@@ -52,11 +54,7 @@ class Reporter:
         return {"num_inference_steps": steps, "guidance_scale": pipeline.config.training_info.get("guidance_scale", 1)}
 
     def preview(self, pipeline: FlickerDDPMPipeline, step: int) -> None:
-        try:
-            images = seeded_samples(pipeline, 0, self.settings.eval_batch_size, **self._options(pipeline))
-        except FloatingPointError as error:  # an early model can diverge in sampling while it trains well
-            logger.warning("No sample grid at step %d. %s", step, error)
-            return
+        images = seeded_samples(pipeline, 0, self.settings.eval_batch_size, **self._options(pipeline))
         picture = grid(images, least_side=64)
         for path in (self.folder / _folder.SAMPLES / f"step-{step:07d}.png", self.folder / _card.GRID):
             save_picture(picture, path)
@@ -72,8 +70,31 @@ class Reporter:
         self.log(step, {f"eval/{name}": value for name, value in result.scores.items()})
 
     def save_model(self, pipeline: FlickerDDPMPipeline) -> None:
+        saved = read_json(self.folder / INDEX) if (self.folder / INDEX).exists() else {}
+        if saved.get("training_info") == pipeline.config.training_info:  # a finished run, resumed: the same weights
+            pipeline.register_to_config(calibrations=saved.get("calibrations"))
         pipeline.save_pretrained(self.folder)
         _card.write(pipeline, self.folder, self.settings.hub_model_id or self.folder.resolve().name)
+
+    def report(self, jobs: set[str], pipeline: FlickerDDPMPipeline, step: int, last: bool) -> None:
+        """Do the due jobs. Only a failed save, or the last push, may end a run."""
+        if "model" in jobs:
+            self.save_model(pipeline)
+        try:
+            if "preview" in jobs:
+                self.preview(pipeline, step)
+            if "score" in jobs:
+                self.score(pipeline, step)
+        except FloatingPointError as error:  # an early model can diverge in sampling while it trains well
+            logger.warning("No samples at step %d. %s", step, error)
+        self.plot()
+        if "model" in jobs and self.settings.push_to_hub:
+            try:
+                self.push(pipeline)
+            except (OSError, FloatingPointError) as error:
+                if last:
+                    raise
+                logger.warning("%s Training goes on.", error)
 
     def push(self, pipeline: FlickerDDPMPipeline) -> None:
         settings = self.settings

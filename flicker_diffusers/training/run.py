@@ -4,7 +4,6 @@ import dataclasses
 import json
 import logging
 import math
-import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from .._config import init_defaults
 from .._files import to_json
 from ..pipeline import FlickerDDPMPipeline
 from . import _batches, _checkpoints, _folder, _model, _process
+from ._announce import announce
 from ._learner import Learner
 from ._reports import Reporter, training_info
 from .settings import TrainingSettings
@@ -27,7 +27,6 @@ logger = logging.getLogger(__name__)
 
 _SAMPLING_ONLY = ("variance_type", "clip_sample")
 _PER_LAUNCH = ("hub_token", "resume_from_checkpoint", "overwrite_output_dir", "dry_run", "local_rank", "output_dir")
-_SLOW_ON_CPU = 10_000_000  # parameters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,51 +81,6 @@ class _Run:
         values |= {"data_fingerprint": self.dataset.fingerprint[:16], "processes": self.accelerator.num_processes}
         return json.loads(to_json(values))
 
-    def announce(self) -> None:
-        learner, level = self.learner, float(self.scheduler.alphas_cumprod[-1])
-        size = sum(parameter.numel() for parameter in learner.parameters.values())
-        eta = self.scheduler.config.noise_eta
-        noise = "measured spectrum" if self.settings.measured_spectrum else "white" if eta is None else f"eta = {eta}"
-        for line in (
-            f"Data: {len(self.dataset):,} images of {'x'.join(map(str, self.dataset.shape))}, "
-            + (f"{len(self.class_names)} classes." if self.class_names else "unconditional."),
-            f"Network: {size / 1e6:.2f}M parameters on {self.accelerator.device.type}, mixed precision "
-            f"{self.accelerator.mixed_precision}. {self.total:,} updates of {learner.images_per_step} images.",
-            f"Noise: {noise}, T = {len(self.scheduler)}. Signal level at the last step: alpha_bar = {level:.2g}.",
-            *[f"Resuming from {self.checkpoint}."] * (self.checkpoint is not None),
-        ):
-            logger.info(line)
-        if self.scheduler.noise is None and level > 0.01:
-            logger.warning(
-                "With white noise, %.0f%% of the signal's amplitude is left at the last step, but sampling starts "
-                "from none. Raise --ddpm_num_steps or --ddpm_beta_end, or use colored noise.",
-                100 * math.sqrt(level),
-            )
-        slow = self.accelerator.device.type == "cpu" and size > _SLOW_ON_CPU
-        if slow or self.settings.dry_run:
-            hours = self._seconds_per_image(4 if slow else None) * learner.images_per_step / 3600
-            hours *= max(0, self.total - learner.step) / self.accelerator.num_processes
-            span = (
-                f"{hours / 24:.0f} days"
-                if hours > 48
-                else f"{hours:.1f} hours"
-                if hours > 1
-                else f"{hours * 60:.1f} minutes"
-            )
-            advice = " On a CPU, use --preset small or --preset tiny." * slow
-            logger.log(logging.WARNING if slow else logging.INFO, "This run will take about %s.%s", span, advice)
-
-    def _seconds_per_image(self, count: int | None) -> float:
-        images, labels, seed = self.batches[0]
-        with self.accelerator.no_sync(self.learner.model):
-            for _ in range(2):  # the first pass warms up
-                start = time.perf_counter()
-                loss = self.learner.loss((images[:count], labels[:count], seed))
-                loss.backward()
-                loss.item()
-        self.learner.unet.zero_grad()
-        return (time.perf_counter() - start) / len(images[:count])
-
     def _pipeline(self) -> FlickerDDPMPipeline:
         info = training_info(self.settings, self.dataset, self.learner.step, self.learner.seen)
         if self.class_names and self.settings.label_dropout:
@@ -166,25 +120,21 @@ class _Run:
             raise self._diverged("weights")
         if "checkpoint" in jobs:
             self._save_checkpoint()
-        if reporter is None:
-            return
-        if jobs != {"checkpoint"}:
-            pipeline, step = self._pipeline(), self.learner.step
-            if "model" in jobs:
-                reporter.save_model(pipeline)
-            if "preview" in jobs:
-                reporter.preview(pipeline, step)
-            if "score" in jobs:
-                reporter.score(pipeline, step)
-            if "model" in jobs and self.settings.push_to_hub:
-                try:
-                    reporter.push(pipeline)
-                except OSError as error:
-                    if step >= self.total:
-                        raise
-                    logger.warning("%s Training goes on.", error)
+        if reporter is not None and jobs == {"checkpoint"}:
+            reporter.plot()
+        elif reporter is not None:
+            pipeline = self._pipeline()
+            reporter.report(jobs, pipeline, self.learner.step, last=self.learner.step >= self.total)
             pipeline.to("cpu")
-        reporter.plot()
+
+    def _agree(self, losses: list[torch.Tensor], signals: list[int]) -> tuple[float, int | None]:
+        """The mean loss over all ranks, and a signal that any of them has received."""
+        notes = torch.tensor([0.0, *(n in signals for n in _process.SIGNALS)], device=self.accelerator.device)
+        notes[0] = torch.stack(losses).mean()
+        loss, *votes = self.accelerator.reduce(notes, "mean").tolist()
+        if not math.isfinite(loss):
+            raise self._diverged("loss")
+        return loss, next((number for number, vote in zip(_process.SIGNALS, votes, strict=True) if vote), None)
 
     def loop(self, reporter: Reporter | None, signals: list[int]) -> int | None:
         """Train to the end, or until a signal arrives; return that signal."""
@@ -207,14 +157,7 @@ class _Run:
                 # Reading the loss stalls a GPU, so there the ranks compare notes only when something is due.
                 if not (jobs or logs or accelerator.device.type == "cpu"):
                     continue
-                notes = torch.tensor(
-                    [0.0, *(number in signals for number in _process.SIGNALS)], device=accelerator.device
-                )
-                notes[0] = torch.stack(losses).mean()
-                loss, *votes = accelerator.reduce(notes, "mean").tolist()
-                if not math.isfinite(loss):
-                    raise self._diverged("loss")
-                stop = next((number for number, vote in zip(_process.SIGNALS, votes, strict=True) if vote), None)
+                loss, stop = self._agree(losses, signals)
                 if logs or jobs or stop:
                     losses.clear()
                     bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
@@ -235,7 +178,7 @@ def train(settings: TrainingSettings) -> TrainingResult:
     accelerator, reporter = run.accelerator, None
     with ExitStack() as stack:
         if run.main:
-            run.announce()
+            announce(run.learner, run.batches, run.class_names, run.total, run.checkpoint)
         if settings.dry_run:
             return TrainingResult(run.folder, run.learner.step)
         signals = stack.enter_context(_process.stop_requests())

@@ -166,3 +166,9 @@ def test_dead_leaves_are_repeatable_and_split(tmp_path):
 def test_unusable_sources_are_errors_that_name_the_cause(make, message, tmp_path):
     with pytest.raises((ValueError, OSError), match=message):
         load_images(make(tmp_path))
+
+
+def test_a_class_called_train_is_not_taken_for_a_split(tmp_path):
+    (write_folder(tmp_path) / NAMES[0]).rename(tmp_path / "train")
+    dataset = load_images(tmp_path)
+    assert (len(dataset), dataset.class_names) == (4, ["train", NAMES[1]])

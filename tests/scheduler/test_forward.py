@@ -88,3 +88,9 @@ def test_impossible_options_are_refused_with_the_reason(options, message):
 def test_bad_training_input_is_named(shape, timesteps, message):
     with pytest.raises(ValueError, match=message):
         FlickerDDPMScheduler().add_noise(torch.randn(shape), torch.randn(shape), torch.tensor(timesteps))
+
+
+def test_the_prediction_type_can_be_registered_later_as_training_scripts_do():
+    scheduler, (clean, white) = FlickerDDPMScheduler(), torch.randn(2, *SHAPE)
+    scheduler.register_to_config(prediction_type="v_prediction")
+    assert scheduler.training_loss(scheduler.get_velocity(clean, white, TIMESTEPS), clean, white, TIMESTEPS) < 1e-9

@@ -1,0 +1,58 @@
+"""What was released keeps working. The files in fixtures/format-1 are never regenerated."""
+
+import importlib
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from support.models import FIXTURES, seeded
+
+from flicker_diffusers import FlickerDDPMPipeline
+from flicker_diffusers.cli import main
+from flicker_diffusers.data import load_images
+from flicker_diffusers.evaluation import Evaluator
+
+FORMAT_1 = FIXTURES / "format-1"
+PUBLIC = {
+    "": "ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler __version__",
+    ".analysis": """LinearResponse ModelAnalysis Propagators Spectrum SpectrumFit Vertex analyze estimate_vertex
+        fit_spectrum linear_response measure_spectrum noise_power ode_spectrum one_loop_correction propagators
+        radial_average recurrence_spectrum self_energy spectral_mismatch""",
+    ".analysis.plots": "plot_focus plot_gamma plot_propagators plot_r_squared plot_snapshots plot_spectrum",
+    ".calibration": "CalibrationResult calibrate",
+    ".cli": "main",
+    ".data": "DataSettings ImageDataset MissingSplitError load_images",
+    ".evaluation": "ComparisonRow Evaluation Evaluator compare frechet_distance load_reference speedup",
+    ".training": "TrainingResult TrainingSettings train",
+}
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_these(module):
+    loaded = importlib.import_module(f"flicker_diffusers{module}")
+    assert set(loaded.__all__) == set(PUBLIC[module].split()) <= set(dir(loaded))
+
+
+@pytest.mark.parametrize(("name", "steps"), [("calibrated", 3), ("plain", 4)])
+def test_a_format_1_pipeline_samples_the_same(name, steps):
+    pipeline = FlickerDDPMPipeline.from_pretrained(FORMAT_1 / "pipeline")
+    images = seeded(pipeline, steps, class_labels=["0", "1"], guidance_scale=2)
+    assert torch.allclose(images, load_file(FORMAT_1 / "expected.safetensors")[name], atol=1e-3)
+
+
+def test_a_format_1_checkpoint_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    monkeypatch.chdir(FORMAT_1)
+    command = (FORMAT_1 / "command.txt").read_text().split()
+    assert main([*command, "--resume_from_checkpoint", "checkpoint-2", "--output_dir", str(tmp_path)]) == 0
+    resumed, whole = (FlickerDDPMPipeline.from_pretrained(folder).unet for folder in (tmp_path, FORMAT_1 / "pipeline"))
+    x = torch.randn(4, 3, 8, 8)
+    assert torch.allclose(resumed(x, 9, torch.tensor([0])).sample, whole(x, 9, torch.tensor([0])).sample, atol=1e-3)
+
+
+def test_format_1_statistics_are_found_and_still_describe_their_images(tmp_path, monkeypatch):
+    shutil.copytree(FORMAT_1 / "statistics", tmp_path / "flicker-diffusers" / "statistics")
+    dataset = load_images(FORMAT_1 / "toy.npz")
+    images = dataset.read(dataset.subset(len(dataset)))[0]
+    monkeypatch.setattr(type(dataset), "read", None)
+    assert max(Evaluator(dataset, "none", cache_dir=str(tmp_path)).score(images).scores.values()) < 1e-3

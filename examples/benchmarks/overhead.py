@@ -68,15 +68,23 @@ def time_over_network(pipeline: Any, batch_size: int) -> float:
 
 
 def step() -> None:
-    for preset, batch_size in (("small", 1), ("small", 16), ("paper", 1)):
+    for preset, white_output, batch_size in (
+        *itertools.product(["small"], [False, True], [1, 16]),
+        ("paper", False, 1),
+    ):
         unet = UNet2DModel(32, **NETWORKS[preset]).eval()
-        ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=preset == "small"))
+        ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=white_output))
         stock = DDPMPipeline(unet, DDPMScheduler())
         for pipeline in (ours, stock):
             pipeline.set_progress_bar_config(disable=True)
-        costs = [time_over_network(ours, batch_size) / time_over_network(stock, batch_size) for _ in range(3)]
+        costs = [
+            time_over_network(ours, batch_size) / time_over_network(stock, batch_size)
+            for _ in range(3 if preset == "paper" else 5)
+        ]
         report(
-            f"a step, {preset}, batch {batch_size}: time over DDPMPipeline", statistics.median(costs), "at most 1.02"
+            f"a step, {preset}, {'white' if white_output else 'colored'} output, batch {batch_size}: time over DDPMPipeline",
+            statistics.median(costs),
+            "at most 1.02",
         )
 
 

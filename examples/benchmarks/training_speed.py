@@ -78,7 +78,7 @@ contenders = {
     "the preset": ours(native),
     "in float32": ours(False),
     "without the fused optimizer": ours(native, fused=False),
-    "with --channels_last": ours(native, channels_last=True),
+    "without channels-last": ours(native, channels_last=False),
     **({"with --torch_compile": ours(native, torch_compile=True)} if "--compile" in sys.argv else {}),
 }
 times = medians({**contenders, "loading": lambda: next(loading)}, rounds=11)

@@ -15,7 +15,9 @@ _STRIP_VALUES = 2**17
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return (
-        torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
+        torch.autocast(device.type, enabled=False)
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+        else nullcontext()
     )
 
 

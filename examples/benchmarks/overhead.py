@@ -68,12 +68,12 @@ def time_over_network(pipeline: Any, batch_size: int) -> float:
 
 
 def step() -> None:
-    for preset, white_output, batch_size in (
-        *itertools.product(["small"], [False, True], [1, 16]),
-        ("paper", False, 1),
+    for preset, output, batch_size in (
+        *itertools.product(["small"], ["colored", "white"], [1, 16]),
+        ("paper", "colored", 1),
     ):
         unet = UNet2DModel(32, **NETWORKS[preset]).eval()
-        ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=white_output))
+        ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=output == "white"))
         stock = DDPMPipeline(unet, DDPMScheduler())
         for pipeline in (ours, stock):
             pipeline.set_progress_bar_config(disable=True)
@@ -82,7 +82,7 @@ def step() -> None:
             for _ in range(3 if preset == "paper" else 5)
         ]
         report(
-            f"a step, {preset}, {'white' if white_output else 'colored'} output, batch {batch_size}: time over DDPMPipeline",
+            f"a step, {preset}, {output} output, batch {batch_size}: time over DDPMPipeline",
             statistics.median(costs),
             "at most 1.02",
         )

@@ -15,7 +15,7 @@ from .noise.generator import Generators, white_noise, working_dtype
 from .sampling._calibrated import CalibratedSampler, Plan, fingerprint
 from .sampling._network import Classes, GuidedNetwork, Labels
 from .sampling._samplers import Sampler
-from .sampling._solvers import sampler_for
+from .sampling._solvers import SolverSampler, sampler_for
 from .scheduler import FlickerDDPMScheduler
 from .scheduling._checks import check_images
 from .scheduling._swap import is_colored
@@ -160,7 +160,8 @@ class FlickerDDPMPipeline(DiffusionPipeline):
                 that dictionary with another x.
             eta: DDIM's share of fresh noise, for `DDIMScheduler` only.
             timesteps: A descending grid of your own, in place of `num_inference_steps`.
-            use_calibration: Use the calibration saved for this number of steps, if there is one.
+            use_calibration: Use the calibration saved for this number of steps, if there is one. A stock
+                solver takes only its start, from a calibration for any number.
         """
         check_choice("output_type", output_type, ("pil", "np", "pt", "latent"))
         check_count("batch_size", batch_size)
@@ -196,16 +197,21 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         if steps is None and timesteps is None:
             steps = self.scheduler.config.num_train_timesteps
         sampler = sampler_for(self.scheduler, steps, timesteps, eta)
-        saved = (self.config.calibrations or {}).get(str(steps))
-        if saved is None or not calibrated or not isinstance(self.scheduler, FlickerDDPMScheduler):
+        calibrations = (self.config.calibrations or {}) if calibrated else {}
+        if isinstance(sampler, SolverSampler):  # a stock solver takes only the start, which all calibrations share
+            saved = next(iter(calibrations.values()), None)
+        else:
+            saved = calibrations.get(str(steps)) if isinstance(self.scheduler, FlickerDDPMScheduler) else None
+        if saved is None:
             return sampler
         plan = Plan.from_config(saved)
-        if saved["fingerprint"] != fingerprint(self.scheduler, shape):
-            logger.warning(
-                "The %d-step calibration was fitted for another size or scheduler config. Not using it.", steps
-            )
-            return sampler
-        return CalibratedSampler(self.scheduler, plan)
+        if saved["fingerprint"] != fingerprint(sampler.process, shape):
+            logger.warning("The saved calibration was fitted for another size or scheduler config. Not using it.")
+        elif isinstance(sampler, SolverSampler):
+            sampler.moments = plan.moments
+        else:
+            return CalibratedSampler(sampler.process, plan)
+        return sampler
 
     def _check_scheduler(self) -> None:
         if self._colored_weights and not is_colored(self.scheduler.config):

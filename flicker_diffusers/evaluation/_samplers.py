@@ -9,7 +9,7 @@ import torch
 from .._config import check_choice, init_defaults
 from .._grids import image_generators
 from ..pipeline import FlickerDDPMPipeline
-from ..sampling._calibrated import CalibratedSampler, DataMoments, Plan, radial_bands
+from ..sampling._calibrated import DataMoments, matched_white
 from ..sampling._solvers import forward_process, solver_from_config
 from ..scheduler import FlickerDDPMScheduler
 from ..scheduling import _timesteps
@@ -92,8 +92,6 @@ def matched_latents(
 ) -> torch.Tensor:
     """`latents` that start a pipeline from the data's mean and spectrum at the last timestep."""
     process, shape = forward_process(pipeline.scheduler), pipeline._image_shape
-    zeros = torch.zeros(1, 4, shape[0], int(radial_bands(*shape[1:]).max()) + 1)
-    sampler = CalibratedSampler(process, Plan([len(process) - 1], moments, zeros))
     # Another seed than the steps' own, or the first fresh noise would repeat this draw.
     white = torch.stack([torch.randn(shape, generator=g) for g in image_generators(~seed, start, count)])
-    return process._whiten(sampler.to_pixels(sampler.start(white)))
+    return matched_white(process, moments, len(process) - 1, white)

@@ -131,3 +131,12 @@ class CalibratedSampler(Sampler):
     def from_pixels(self, pixels: torch.Tensor) -> torch.Tensor:
         with without_autocast(pixels.device):
             return torch.einsum("nchw,cd->ndhw", dct2(pixels), self.colors)
+
+
+def matched_white(
+    process: FlickerDDPMScheduler, moments: DataMoments, timestep: int, white: torch.Tensor
+) -> torch.Tensor:
+    """Reshape white noise so that, once colored, it has the data's mean and spectrum at `timestep`."""
+    zeros = torch.zeros(1, 4, white.shape[1], int(radial_bands(*white.shape[2:]).max()) + 1)
+    sampler = CalibratedSampler(process, Plan([timestep], moments, zeros))
+    return process._whiten(sampler.to_pixels(sampler.start(white)))

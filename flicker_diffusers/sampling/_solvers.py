@@ -5,6 +5,7 @@ solver assumes. So the solver steps y, while the network and any clipping see x 
 """
 
 import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._config import init_defaults
 from ..noise.generator import Generators
 from ..scheduler import FlickerDDPMScheduler
 from ..scheduling import _steps, _swap, _timesteps
+from ._calibrated import DataMoments, matched_white
 from ._samplers import Sampler, ancestral
 
 # Each of these is tested against the exact sampler for Gaussian data.
@@ -114,11 +116,23 @@ class SolverSampler(Sampler):
         self.solver, self.eta = solver, eta
         self.step_options = inspect.signature(solver.step).parameters
         self.inputs = torch.empty(0)
+        self.moments: DataMoments | None = None  # set where a calibration has measured the data
         if hasattr(solver, "set_begin_index"):
             solver.set_begin_index(0)  # or it searches for its place, and a repeated timestep misleads it
 
     def start(self, white: torch.Tensor) -> torch.Tensor:
-        # Scaled so that the network's first input is L ε for every solver. `init_noise_sigma` omits the
+        first, kind = round(float(self.timesteps[0])), type(self.solver).__name__
+        redraws = self.eta or "Ancestral" in kind or "sde" in self.solver.config.get("algorithm_type", "")
+        if self.moments is not None:
+            white = matched_white(self.process, self.moments, first, white)
+        elif not redraws and self.process._forward_noise is not None and self.process._levels[first] > 0.01:
+            warnings.warn(
+                f"This schedule ends with signal left, so pure noise is not quite the right start, and {kind} draws "
+                "no fresh noise to forget it: expect too much contrast and color. Run `flicker-diffusers calibrate` "
+                "for any step count, which measures the right start, or use a stochastic solver.",
+                stacklevel=2,
+            )
+        # Scaled so that the network's first input is the same for every solver. `init_noise_sigma` omits the
         # signal's share, which a short schedule still has.
         return white / self.solver.scale_model_input(torch.ones(()), self.solver.timesteps[0])
 

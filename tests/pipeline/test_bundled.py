@@ -1,4 +1,6 @@
+import pytest
 import torch
+from diffusers import DPMSolverMultistepScheduler
 from support.models import ROOT, seeded
 
 from flicker_diffusers import FlickerDDPMPipeline
@@ -11,3 +13,15 @@ def test_the_bundled_model_is_small_calibrated_and_knows_its_classes(caplog):
     images = seeded(pipeline, 10, batch_size=12, class_labels=["ship"] * 6 + ["frog"] * 6, guidance_scale=2)
     ships, frogs = (images[:, 2] - images[:, 1]).chunk(2)
     assert ships.mean() > frogs.mean() + 0.05 and "Not using it" not in caplog.text  # blue against green
+
+
+def test_a_deterministic_solver_takes_the_calibrated_start_or_warns():
+    def saturation(**options):
+        images = seeded(pipeline, 6, batch_size=12, **options)
+        return (images.amax(1) - images.amin(1)).mean()
+
+    pipeline = FlickerDDPMPipeline.from_bundled()
+    pipeline.scheduler = DPMSolverMultistepScheduler.from_config(pipeline.scheduler.config)
+    with pytest.warns(UserWarning, match="too much contrast and color"):
+        plain = saturation(use_calibration=False)
+    assert saturation() < 0.9 * plain

@@ -1,5 +1,6 @@
 """Side-by-side timing: the contenders take turns, so a busy machine slows them alike."""
 
+import random
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -12,8 +13,10 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def medians(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The median time of each, after one round of warm-up."""
-    times = [{name: seconds(work) for name, work in contenders.items()} for _ in range(rounds + 1)][1:]
+    """The median time of each, after one round of warm-up. The order is shuffled: who ran before matters."""
+    rng = random.Random(0)
+    orders = [rng.sample(list(contenders), len(contenders)) for _ in range(rounds + 1)]
+    times = [{name: seconds(contenders[name]) for name in order} for order in orders][1:]
     return {name: statistics.median(one[name] for one in times) for name in contenders}
 
 

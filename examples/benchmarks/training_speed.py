@@ -78,10 +78,10 @@ contenders = {
     "the preset": ours(native),
     "in float32": ours(False),
     "without the fused optimizer": ours(native, fused=False),
-    "without channels-last": ours(native, channels_last=False),
+    "with --channels_last": ours(native, channels_last=True),
     **({"with --torch_compile": ours(native, torch_compile=True)} if "--compile" in sys.argv else {}),
 }
-times = medians({**contenders, "loading": lambda: next(loading)}, rounds=11)
+times = medians({**contenders, "loading": lambda: next(loading)}, rounds=25)
 print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads, native bf16: {native}")
 for name in contenders:
     report(f"{name}: images a second over the plain loop", times["plain loop"] / times[name])

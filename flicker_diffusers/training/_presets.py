@@ -16,7 +16,7 @@ _CPU_RECIPE: dict[str, Any] = {
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "paper": {},
-    "small": _CPU_RECIPE | {"num_epochs": 14, "mixed_precision": "auto", "channels_last": True, "guidance_scale": 2.0},
+    "small": _CPU_RECIPE | {"num_epochs": 14, "mixed_precision": "auto", "guidance_scale": 2.0},
     "tiny": _CPU_RECIPE | {"num_epochs": 2, "class_conditional": False},
 }
 

@@ -79,7 +79,11 @@ contenders = {
     "in float32": ours(False),
     "without the fused optimizer": ours(native, fused=False),
     "with --channels_last": ours(native, channels_last=True),
-    **({"with --torch_compile": ours(native, torch_compile=True)} if "--compile" in sys.argv else {}),
+    **(
+        {"and --torch_compile": ours(native, channels_last=True, torch_compile=True)}
+        if "--compile" in sys.argv
+        else {}
+    ),
 }
 times = medians({**contenders, "loading": lambda: next(loading)}, rounds=25)
 print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads, native bf16: {native}")

@@ -35,15 +35,13 @@ class Probe:
         self.process = FlickerDDPMScheduler.from_config(source.config, clip_sample=False, thresholding=False, **plain)
         if self.process._levels[-2] == 0:
             raise ValueError("The linear theory needs some signal at every step, but this schedule ends with none.")
-        self.pipeline, self.device, self.shape = pipeline, pipeline._execution_device, pipeline._image_shape
+        self.device, self.shape = pipeline._execution_device, pipeline._image_shape
+        self.network = GuidedNetwork.unlabelled(pipeline.unet, pipeline._classes, self.device)
 
     def output(self, sample: torch.Tensor, timestep: int) -> torch.Tensor:
         """The network's raw output. A conditional model gets the null class, or else class 0."""
-        classes = self.pipeline._classes
-        labels = [0] if classes.names and classes.null is None else None
-        network = GuidedNetwork(self.pipeline.unet, classes, labels, 1.0, self.device)
         with torch.no_grad():
-            return network(sample.to(self.device), timestep)[:, : self.shape[0]].to(sample.device)
+            return self.network(sample.to(self.device), timestep)[:, : self.shape[0]].to(sample.device)
 
     def drift(self, sample: torch.Tensor, timestep: int) -> torch.Tensor:
         """s = −ε_θ / √(1 − ᾱ), with ε_θ the colored noise. That is Σ times the score, as the reverse SDE needs."""

@@ -63,10 +63,8 @@ class _Fit:
         self.process, self.device, self.shape = pipeline.scheduler, pipeline._execution_device, dataset.shape
         self.levels, self.moments = Levels(self.process, *self.shape[1:]), measure_moments(dataset)
         self.bands = int(radial_bands(*self.shape[1:]).max()) + 1
-        classes, indices = pipeline._classes, dataset.subset(_REAL_IMAGES)
-        network = GuidedNetwork(
-            pipeline.unet, classes, [0] if classes.names and classes.null is None else None, 1.0, self.device
-        )
+        indices = dataset.subset(_REAL_IMAGES)
+        network = GuidedNetwork.unlabelled(pipeline.unet, pipeline._classes, self.device)
         real = (
             dataset.read(indices[i : i + batch_size])[0].to(self.device) for i in range(0, len(indices), batch_size)
         )

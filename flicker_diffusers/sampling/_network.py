@@ -73,6 +73,11 @@ class GuidedNetwork:
         self.unet, self.scale, self.dtype = unet, guidance_scale, unet.dtype
         self.labels = None if labels is None else torch.tensor(labels, device=device)
 
+    @classmethod
+    def unlabelled(cls, unet: Any, classes: Classes, device: torch.device) -> "GuidedNetwork":
+        """For images of unknown class: the null class, or class 0 where there is none."""
+        return cls(unet, classes, [0] if classes.names and classes.null is None else None, 1.0, device)
+
     def __call__(self, sample: torch.Tensor, timestep: torch.Tensor | int) -> torch.Tensor:
         inputs = sample.to(self.dtype)
         if self.labels is None:

@@ -8,15 +8,6 @@ from diffusers import DDPMScheduler
 
 from .._config import init_defaults
 
-NOISE_KEYS = (
-    "noise_eta",
-    "noise_method",
-    "trained_noise",
-    "predict_white_noise",
-    "noise_spectrum",
-    "noise_high_frequency_boost",
-)
-
 
 def is_colored(config: Mapping[str, Any]) -> bool:
     """Whether a scheduler config, of any class, belongs to weights trained on colored noise."""

@@ -5,8 +5,10 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import diffusers
+
 from ._files import StrPath, write_text
-from ._format import FORMAT_KEY, FORMAT_VERSION, check_format
+from ._format import FORMAT_KEY, check_format
 
 
 class AtomicConfig:
@@ -22,13 +24,15 @@ def init_defaults(cls: type) -> dict[str, Any]:
     return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
 
 
-def seal(component: Any, **normalized: Any) -> None:
+def seal(component: Any, format_version: int, **normalized: Any) -> None:
     """Stamp the format version and mark every value as chosen.
 
     diffusers drops values listed in `_use_default_values` when another class reads the config,
     which would silently give that class its own betas.
     """
-    component.register_to_config(_use_default_values=[], **{FORMAT_KEY: FORMAT_VERSION}, **normalized)
+    # Saving adds the two names, so without them a config would differ from its own loaded copy.
+    stamps = {"_class_name": type(component).__name__, "_diffusers_version": diffusers.__version__}
+    component.register_to_config(_use_default_values=[], **stamps, **{FORMAT_KEY: format_version}, **normalized)
 
 
 def explicit_config(config: Any, what: str) -> dict[str, Any]:
@@ -38,7 +42,7 @@ def explicit_config(config: Any, what: str) -> dict[str, Any]:
             f"{what}.from_config needs a config dictionary, such as `pipe.scheduler.config`, but got a "
             f"{type(config).__name__}. Use from_pretrained for a folder or a Hub id."
         )
-    check_format(config.get(FORMAT_KEY, FORMAT_VERSION), f"This {what} config")
+    check_format(config.get(FORMAT_KEY, 1), f"This {what} config")
     return {key: value for key, value in config.items() if key != "_use_default_values"}
 
 

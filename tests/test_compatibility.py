@@ -15,7 +15,7 @@ from flicker_diffusers.evaluation import Evaluator
 
 FORMAT_1 = FIXTURES / "format-1"
 PUBLIC = {
-    "": "ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler __version__",
+    "": "ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler __version__",
     ".analysis": """LinearResponse ModelAnalysis Propagators Spectrum SpectrumFit Vertex analyze estimate_vertex
         fit_spectrum linear_response measure_spectrum noise_power ode_spectrum one_loop_correction propagators
         radial_average recurrence_spectrum self_energy spectral_mismatch""",
@@ -24,7 +24,8 @@ PUBLIC = {
     ".cli": "main",
     ".data": "DataSettings ImageDataset MissingSplitError load_images",
     ".evaluation": "ComparisonRow Evaluation Evaluator compare frechet_distance load_reference speedup",
-    ".training": "TrainingResult TrainingSettings train",
+    ".process": "ForwardProcess Level",
+    ".training": "DistillationSettings TrainingResult TrainingSettings distill train",
 }
 
 

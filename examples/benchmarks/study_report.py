@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from flicker_diffusers.evaluation._reports import plot_quality
+
 from flicker_diffusers._files import write_json, write_text
 from flicker_diffusers._plotting import save_figure
-from flicker_diffusers.evaluation._reports import plot_quality
 
 FORMATS = {"frechet_distance": ".0f", "spectrum_error": ".2f", "patch_swd": ".0f"}
 CURVES = {

@@ -19,11 +19,13 @@ from diffusers.training_utils import EMAModel
 from PIL import Image
 from timing import medians, report
 
-from flicker_diffusers.training import TrainingSettings, _batches, _model, _process
+from flicker_diffusers.training import TrainingSettings, _batches, _runtime
+from flicker_diffusers.training._denoising import Denoising
 from flicker_diffusers.training._learner import Learner
 
 settings = TrainingSettings.from_preset("small", dataset_name=sys.argv[1])
-unet, dataset, _ = _model.build_network(settings)
+first = Denoising(settings)
+unet, dataset = copy.deepcopy(first.networks["unet"]), first.dataset
 accelerator = Accelerator(mixed_precision="no")
 
 
@@ -32,14 +34,14 @@ def stream() -> Iterator[_batches.Batch]:
 
 
 def ours(bf16: bool, fused: bool = True, **options: Any) -> Callable[[], object]:
-    scheduler, network = _model.build_scheduler(settings, dataset), copy.deepcopy(unet)
-    learner, batches = (
-        Learner(dataclasses.replace(settings, **options), accelerator, network, scheduler, 1000),
-        stream(),
-    )
-    learner.optimizer.param_groups[0]["fused"] = fused
+    own = dataclasses.replace(settings, max_train_steps=1000, **options)
+    objective = Denoising(own)
     # What accelerate does for mixed precision. One process can hold only one such Accelerator.
-    learner.forward = torch.autocast(accelerator.device.type, torch.bfloat16, enabled=bf16)(learner.forward)
+    network = objective.networks["unet"]
+    network.forward = torch.autocast(accelerator.device.type, torch.bfloat16, enabled=bf16)(network.forward)
+    learner, batches = Learner(own, accelerator, objective), stream()
+    for group in learner.trainees["unet"].optimizer.param_groups:
+        group["fused"] = fused
     return lambda: learner.update(batches).item()
 
 
@@ -72,7 +74,7 @@ def plain() -> Callable[[], object]:
     return update
 
 
-native, loading = _process.has_native_bf16(), stream()
+native, loading = _runtime.has_native_bf16(), stream()
 contenders = {
     "plain loop": plain(),
     "the preset": ours(native),

@@ -1,16 +1,16 @@
 """A model as the theory sees it: unguided, unclipped, and always predicting the colored noise."""
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 
 from ..data import ImageDataset
 from ..pipeline import FlickerDDPMPipeline
-from ..sampling._network import GuidedNetwork
-from ..sampling._solvers import forward_process
-from ..scheduler import FlickerDDPMScheduler
-from ..scheduling._steps import output_from_clean
+from ..process import _timesteps
+from ..process._reverse import StepRule
+from ..sampling._choice import own_scheduler
+from ..sampling._network import GuidedNetwork, classes_of
 
 Images = ImageDataset | torch.Tensor
 BATCH_SIZE = 64
@@ -30,13 +30,20 @@ def image_batches(images: Images, limit: int, shape: tuple[int, ...]) -> Iterato
 
 class Probe:
     def __init__(self, pipeline: FlickerDDPMPipeline) -> None:
-        source = forward_process(pipeline.scheduler)
-        plain = {"noise_eta": None, "noise_spectrum": None} if source._forward_noise is None else {}
-        self.process = FlickerDDPMScheduler.from_config(source.config, clip_sample=False, thresholding=False, **plain)
-        if self.process._levels[-2] == 0:
-            raise ValueError("The linear theory needs some signal at every step, but this schedule ends with none.")
-        self.device, self.shape = pipeline._execution_device, pipeline._image_shape
-        self.network = GuidedNetwork.unlabelled(pipeline.unet, pipeline._classes, self.device)
+        self.process = replace(pipeline.process, clipping=None)
+        if pipeline.config.distillation or self.process.level(self.process.schedule.timesteps[-1]).signal == 0:
+            raise ValueError(
+                "The linear theory is for a DDPM with some signal at every step: not for a flow, a distilled student "
+                "or a schedule that ends with none. Analyze such a DDPM."
+            )
+        self._config = own_scheduler(pipeline.scheduler).config
+        self.ancestral = StepRule(self.process, "posterior", self._config.variance_type)
+        self.device, self.shape = pipeline.execution_device, pipeline.sample_shape
+        self.network = GuidedNetwork.unlabelled(pipeline.unet, classes_of(pipeline), self.device)
+
+    def grid(self, steps: int) -> list[int]:
+        total = len(self.process.schedule.timesteps)
+        return _timesteps.spaced(self._config.timestep_spacing, total, min(steps, total), self._config.steps_offset)
 
     def output(self, sample: torch.Tensor, timestep: int) -> torch.Tensor:
         """The network's raw output. A conditional model gets the null class, or else class 0."""
@@ -45,12 +52,12 @@ class Probe:
 
     def drift(self, sample: torch.Tensor, timestep: int) -> torch.Tensor:
         """s = −ε_θ / √(1 − ᾱ), with ε_θ the colored noise. That is Σ times the score, as the reverse SDE needs."""
-        level = self.process._levels[timestep]
-        clean = self.process._predict_clean(self.output(sample, timestep), sample, level)
-        return output_from_clean("epsilon", clean, sample, level) / -math.sqrt(1 - level)
+        level = self.process.level(timestep)
+        clean = self.process.clean_from_output(self.output(sample, timestep), sample, level)
+        return self.process.noise_from_clean(clean, sample, level) / -level.noise
 
     def noised(
         self, clean: torch.Tensor, timestep: int, generator: torch.Generator, white: bool = False
     ) -> torch.Tensor:
-        noise, level = torch.randn(clean.shape, generator=generator, dtype=clean.dtype), self.process._levels[timestep]
-        return math.sqrt(level) * clean + math.sqrt(1 - level) * (noise if white else self.process._colorize(noise))
+        noise, level = torch.randn(clean.shape, generator=generator, dtype=clean.dtype), self.process.level(timestep)
+        return level.signal * clean + level.noise * (noise if white else self.process.colorize(noise))

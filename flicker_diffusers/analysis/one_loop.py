@@ -88,9 +88,9 @@ def estimate_vertex(
     model, generator = Probe(pipeline), torch.Generator().manual_seed(seed)
     channels, height, width = model.shape
     modes, partner, waves, real_waves = _band(height, width, band)
-    power = noise_power(model.process._forward_noise, height, width)[tuple(modes.T)]
+    power = noise_power(model.process.noise, height, width)[tuple(modes.T)]
     basis = torch.from_numpy(np.tile(real_waves, channels) / np.sqrt(channels))
-    steps = torch.from_numpy(np.sqrt((1 - model.process._levels[timestep]) * power))
+    steps = torch.from_numpy(model.process.level(timestep).noise * np.sqrt(power))
     points = model.noised(torch.cat(list(image_batches(images, num_points, model.shape))), timestep, generator)
     jacobians, hessians = zip(*(_derivatives(model, point, timestep, basis, steps) for point in points), strict=True)
     change = waves @ real_waves.T

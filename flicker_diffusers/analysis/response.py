@@ -10,7 +10,6 @@ from tqdm.auto import tqdm
 
 from .._config import check_choice, check_count
 from ..pipeline import FlickerDDPMPipeline
-from ..scheduling import _timesteps
 from ._probe import Images, Probe, image_batches
 from .spectra import fourier
 
@@ -55,7 +54,7 @@ def linear_response(
     check_choice("probe", probe, ("own", "white"))
     check_count("The number of images to regress on", min(num_samples, len(images)), least=8)
     model, generator, fits = Probe(pipeline), torch.Generator().manual_seed(seed), []
-    grid = _timesteps.checked(timesteps, len(model.process))
+    grid = model.process.schedule.checked(timesteps)
     for timestep in tqdm(grid, f"Response to {probe} noise", leave=False):
         count, total, products = 0, torch.zeros(()), torch.zeros(())
         for clean in image_batches(images, num_samples, model.shape):

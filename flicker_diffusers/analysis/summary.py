@@ -8,6 +8,7 @@ from tqdm.auto import tqdm
 
 from .._config import check_count
 from ..pipeline import FlickerDDPMPipeline
+from ..sampling._base import RuleSampler
 from . import dynamics, one_loop
 from ._probe import BATCH_SIZE, Images, Probe, image_batches
 from .response import linear_response
@@ -43,25 +44,23 @@ class ModelAnalysis:
     """At each of `vertex_timesteps`, in units of β."""
 
 
-def _reverse_spectra(model: Probe, num_samples: int, seed: int) -> np.ndarray:
+def _reverse_spectra(model: Probe, timesteps: list[int], num_samples: int, seed: int) -> np.ndarray:
     """(N + 1, H, W): the variance of each mode along ancestral sampling."""
-    generator, process = torch.Generator().manual_seed(seed), model.process
-    total = torch.zeros(len(process.timesteps) + 1, *model.shape, dtype=torch.complex128)
+    generator, sampler = torch.Generator().manual_seed(seed), RuleSampler(model.ancestral, timesteps)
+    total = torch.zeros(len(timesteps) + 1, *model.shape, dtype=torch.complex128)
     power = torch.zeros_like(total.real)
     for start in tqdm(range(0, num_samples, BATCH_SIZE), "Reverse process", leave=False):
-        sample = process._colorize(
-            torch.randn(min(BATCH_SIZE, num_samples - start), *model.shape, generator=generator)
-        )
-        for point, timestep in enumerate([*process.timesteps.tolist(), None]):
+        sample = sampler.start(torch.randn(min(BATCH_SIZE, num_samples - start), *model.shape, generator=generator))
+        for point, timestep in enumerate([*timesteps, None]):
             modes = fourier(sample)
             total[point] += modes.sum(0)
             power[point] += abs2(modes).sum(0)
             if timestep is not None:
-                sample = process._reverse(model.output(sample, timestep), timestep, sample, generator)[0]
+                sample = sampler.advance(model.output(sample, timestep), sample, point, sample, generator)
     return ((power - abs2(total) / num_samples) / (num_samples - 1)).mean(1).numpy()
 
 
-def _by_ring(values: np.ndarray, modes: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+def _by_ring(values: np.ndarray, modes: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     """(..., M) → (..., K): the mean over the band's modes in each ring, and NaN beyond the band."""
     ring = (wavenumbers(*size)[tuple(modes.T)] + 0.5).astype(int)
     missing = np.full(values.shape[:-1], np.nan)
@@ -82,9 +81,8 @@ def analyze(
     check_count("num_inference_steps", num_inference_steps, least=2)
     model = Probe(pipeline)
     process, size = model.process, model.shape[1:]
-    process.set_timesteps(min(num_inference_steps, len(process)))
-    timesteps = process.timesteps.tolist()
-    levels = np.array([process._levels[t] for t in [*timesteps, -1]])
+    timesteps = model.grid(num_inference_steps)
+    levels = np.array([*(process.level(timestep).signal ** 2 for timestep in timesteps), 1.0])
     data = measure_spectrum(image_batches(images, max(num_samples, 2048), model.shape))
 
     segments = np.array_split(timesteps, min(_VERTEX_TIMES, len(timesteps))) if vertex_band else []
@@ -94,12 +92,12 @@ def analyze(
         for timestep in tqdm(vertex_timesteps, "Vertex", leave=False)
     ]
     own = linear_response(pipeline, images, timesteps, num_samples, "own", seed)
-    colored = process._forward_noise is not None
+    colored = process.noise is not None
     white = linear_response(pipeline, images, timesteps, num_samples, "white", seed) if colored else own
 
-    power, large = noise_power(process._forward_noise, *size), process.variance_type.startswith("fixed_large")
+    power, large = noise_power(process.noise, *size), model.ancestral.variance_type.startswith("fixed_large")
     spectra = {
-        "measured": radial_average(_reverse_spectra(model, num_samples, seed)),
+        "measured": radial_average(_reverse_spectra(model, timesteps, num_samples, seed)),
         "recurrence": radial_average(dynamics.recurrence_spectrum(levels, own.gamma, power, large)),
         "ode": radial_average(dynamics.ode_spectrum(levels, own.gamma, power)),
     }

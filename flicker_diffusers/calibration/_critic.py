@@ -1,4 +1,4 @@
-"""How unlike the real images a batch is, judged by the model's own hidden layers.
+"""How unlike the real images a batch is, judged by the model's own view of them.
 
 This needs no download, and it shares no weights with the extractors that `evaluate` scores with.
 """
@@ -7,10 +7,56 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch.nn import functional
 
 from ..sampling._network import GuidedNetwork
 
 _RIDGE = 0.02
+_FILTERS = 32
+_OCTAVES = 4
+
+
+def _statistics(maps: torch.Tensor) -> torch.Tensor:
+    """The mean and the log deviation of every channel."""
+    values = maps.float().flatten(2)
+    return torch.cat([values.mean(2), (values.var(2, correction=0) + 1e-6).log() / 2], dim=1)
+
+
+def _hidden_features(network: GuidedNetwork, blocks: list[Any], images: torch.Tensor, timestep: int) -> torch.Tensor:
+    parts = []
+
+    def collect(_: Any, inputs: Any, output: Any) -> None:
+        parts.append(_statistics(output[0] if isinstance(output, tuple) else output))
+
+    hooks = [block.register_forward_hook(collect) for block in blocks]
+    try:
+        network(images, timestep)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    return torch.cat(parts, dim=1)
+
+
+def _outside_features(network: GuidedNetwork, images: torch.Tensor, timestep: int) -> torch.Tensor:
+    """For a network whose layers are unknown: fixed random filters on the image and on the network's answer."""
+    generator, parts = torch.Generator().manual_seed(0), []
+    for source in (images, network(images, timestep)[:, : images.shape[1]]):
+        maps = source
+        parts.append(_statistics(maps))
+        for octave in range(_OCTAVES):
+            filters = torch.randn(_FILTERS, maps.shape[1], 3, 3, generator=generator, device="cpu").to(maps)
+            filters = filters * (2 / filters[0].numel()) ** 0.5
+            maps = functional.silu(2 * functional.conv2d(maps, filters, stride=2 if octave else 1, padding=1)) / 2
+            parts.append(_statistics(maps))
+    return torch.cat(parts, dim=1)
+
+
+def _kernel(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+    return torch.exp(a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2)
+
+
+def _likeness(points: torch.Tensor) -> torch.Tensor:
+    return (_kernel(points, points).sum() - len(points)) / (len(points) * (len(points) - 1))
 
 
 class Critic:
@@ -18,10 +64,9 @@ class Critic:
 
     def __init__(self, network: GuidedNetwork, timestep: int, real_batches: Iterable[torch.Tensor]) -> None:
         unet = getattr(network.unet, "_orig_mod", network.unet)
-        if not hasattr(unet, "down_blocks"):
-            raise ValueError(f"Calibration reads a UNet's hidden layers, but this model is a {type(unet).__name__}.")
+        blocks = [*getattr(unet, "down_blocks", ()), getattr(unet, "mid_block", None), *getattr(unet, "up_blocks", ())]
         self.network, self.timestep = network, timestep
-        self.blocks = [block for block in (*unet.down_blocks, unet.mid_block, *unet.up_blocks) if block is not None]
+        self.blocks = [block for block in blocks if block is not None]
         with torch.no_grad():
             real = torch.cat([self._features(batch) for batch in real_batches])
         self.centre, spread = real.mean(0), real.std(0).clamp(min=1e-6)
@@ -30,32 +75,24 @@ class Critic:
         weights = (values + _RIDGE).rsqrt() / (values / (values + _RIDGE)).sum().clamp(min=1).sqrt()
         self.whitener = (vectors * weights).to(real) / spread[:, None]
         self.real = (real - self.centre) @ self.whitener
-        self.real_likeness = self._likeness(self.real)
+        self.real_likeness = _likeness(self.real)
 
     def _features(self, images: torch.Tensor) -> torch.Tensor:
-        """The mean and the log deviation of every channel of every block."""
-        parts = []
+        if self.blocks:
+            return _hidden_features(self.network, self.blocks, images.clamp(-1, 1), self.timestep)
+        return _outside_features(self.network, images.clamp(-1, 1), self.timestep)
 
-        def collect(_: Any, inputs: Any, output: Any) -> None:
-            maps = (output[0] if isinstance(output, tuple) else output).float()
-            parts.extend([maps.mean((2, 3)), (maps.var((2, 3), correction=0) + 1e-6).log() / 2])
-
-        hooks = [block.register_forward_hook(collect) for block in self.blocks]
-        try:
-            self.network(images.clamp(-1, 1), self.timestep)
-        finally:
-            for hook in hooks:
-                hook.remove()
-        return torch.cat(parts, dim=1)
-
-    @staticmethod
-    def _kernel(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        return torch.exp(a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2)
-
-    def _likeness(self, points: torch.Tensor) -> torch.Tensor:
-        return (self._kernel(points, points).sum() - len(points)) / (len(points) * (len(points) - 1))
+    def _points(self, batches: Iterable[torch.Tensor]) -> torch.Tensor:
+        return (torch.cat([self._features(batch) for batch in batches]) - self.centre) @ self.whitener
 
     def __call__(self, batches: Iterable[torch.Tensor]) -> torch.Tensor:
         """An unbiased estimate, so small batches give a true gradient. It can fall just below 0."""
-        points = (torch.cat([self._features(batch) for batch in batches]) - self.centre) @ self.whitener
-        return self._likeness(points) - 2 * self._kernel(points, self.real).mean() + self.real_likeness
+        points = self._points(batches)
+        return _likeness(points) - 2 * _kernel(points, self.real).mean() + self.real_likeness
+
+    def between(self, batches: Iterable[torch.Tensor], others: Iterable[torch.Tensor]) -> tuple[float, float]:
+        """The same measure against other real images, and its standard error."""
+        points, real = self._points(batches), self._points(others)
+        distance = _likeness(points) - 2 * _kernel(points, real).mean() + _likeness(real)
+        witnesses = [_kernel(x, points).mean(1) - _kernel(x, real).mean(1) for x in (points, real)]
+        return float(distance), 2 * sum(float(values.var()) / len(values) for values in witnesses) ** 0.5

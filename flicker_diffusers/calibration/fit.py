@@ -2,26 +2,30 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.checkpoint import checkpoint
 from tqdm.auto import tqdm
 
 from .._config import check_count
-from .._grids import default_options
+from ..analysis._moments import MOMENT_IMAGES, measure_moments
 from ..data import ImageDataset
 from ..pipeline import FlickerDDPMPipeline
+from ..process._tensor_checks import non_finite
+from ..sampling._base import Sampler
 from ..sampling._calibrated import CalibratedSampler, Plan, fingerprint, radial_bands
-from ..sampling._network import GuidedNetwork
-from ..sampling._samplers import Sampler, ancestral
-from ..scheduler import FlickerDDPMScheduler
+from ..sampling._choice import Request, choose_sampler, own_scheduler
+from ..sampling._network import GuidedNetwork, classes_of
+from ..sampling._seeded import default_options
+from . import _verdict
 from ._critic import Critic
-from ._grids import Levels
-from ._moments import measure_moments
+from ._timestep_search import Levels
 
 __all__ = ["CalibrationResult", "calibrate"]
 
@@ -30,8 +34,11 @@ logger = logging.getLogger(__name__)
 _LEARNING_RATE = 0.02
 _REAL_IMAGES = 3000
 _TRIAL_BATCHES = 4
+_HELD_OUT_IMAGES = 1000
+_FEWEST_CHECKED, _CHECKED_BATCHES = 64, 8
 # Above this many pixels times top-level channels in a batch's calls, activations are recomputed, not kept.
 _ACTIVATION_BUDGET = 2**24
+_USUAL_WIDTH = 64
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,10 @@ class CalibrationResult:
     loss_before: float
     """The fit's own measure for the uncalibrated sampler. Use `Evaluator` for an independent one."""
     loss_after: float
+    kept: bool = True
+    """False if the fit was worse than the plain sampler. The pipeline is then unchanged."""
+    held_out: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The loss and the errors of mean color and spectrum, before and after, on images that the fit never saw."""
 
 
 @contextmanager
@@ -60,15 +71,21 @@ class _Fit:
         self, pipeline: FlickerDDPMPipeline, dataset: ImageDataset, guidance: float, batch_size: int, seed: int
     ) -> None:
         self.pipeline, self.guidance, self.batch_size, self.seed = pipeline, guidance, batch_size, seed
-        self.process, self.device, self.shape = pipeline.scheduler, pipeline._execution_device, dataset.shape
-        self.levels, self.moments = Levels(self.process, *self.shape[1:]), measure_moments(dataset)
+        self.process, self.device, self.shape = pipeline.process, pipeline.execution_device, dataset.shape
+        self.dataset, self.classes = dataset, classes_of(pipeline)
+        self.levels = Levels(self.process, self.shape[1:])
         self.bands = int(radial_bands(*self.shape[1:]).max()) + 1
-        indices = dataset.subset(_REAL_IMAGES)
-        network = GuidedNetwork.unlabelled(pipeline.unet, pipeline._classes, self.device)
-        real = (
-            dataset.read(indices[i : i + batch_size])[0].to(self.device) for i in range(0, len(indices), batch_size)
+        shuffled = dataset.subset(MOMENT_IMAGES + _HELD_OUT_IMAGES)
+        self.held_out, fitted = np.split(shuffled, [min(_HELD_OUT_IMAGES, len(shuffled) // 4)])
+        self.moments = measure_moments(batch.cpu() for batch in self._real(fitted))
+        network = GuidedNetwork.unlabelled(pipeline.unet, self.classes, self.device)
+        self.critic = Critic(
+            network, self.levels.nearest(0.02 / self.levels.detail), self._real(fitted[:_REAL_IMAGES])
         )
-        self.critic = Critic(network, self.levels.nearest(0.02 / self.levels.detail), real)
+
+    def _real(self, indices: np.ndarray) -> Iterator[torch.Tensor]:
+        for start in range(0, len(indices), self.batch_size):
+            yield self.dataset.read(indices[start : start + self.batch_size])[0].to(self.device)
 
     def sampler(self, timesteps: list[int], corrections: torch.Tensor | None = None) -> CalibratedSampler:
         if corrections is None:
@@ -76,23 +93,24 @@ class _Fit:
         return CalibratedSampler(self.process, Plan(timesteps, self.moments, corrections))
 
     def draw(self, sampler: Sampler, generator: torch.Generator) -> torch.Tensor:
-        classes, unet = self.pipeline._classes, self.pipeline.unet
-        labels = (
-            torch.randint(len(classes.names), (self.batch_size,), generator=generator).tolist()
-            if classes.names
-            else None
-        )
-        network = GuidedNetwork(unet, classes, labels, self.guidance, self.device)
-        load = len(sampler.timesteps) * self.batch_size * math.prod(self.shape[1:]) * unet.config.block_out_channels[0]
-        recompute = torch.is_grad_enabled() and load > _ACTIVATION_BUDGET
-        state = sampler.start(torch.randn(self.batch_size, *self.shape, generator=generator).to(self.device))
-        for index, timestep in enumerate(sampler.timesteps.tolist()):
-            inputs = sampler.network_input(state, index)
-            output = (
-                checkpoint(network, inputs, timestep, use_reentrant=False) if recompute else network(inputs, timestep)
-            )
-            state = sampler.advance(output, index, state, generator)
-        return sampler.to_pixels(state)
+        unet, labels = self.pipeline.unet, None
+        if self.classes.names:
+            labels = torch.randint(len(self.classes.names), (self.batch_size,), generator=generator).tolist()
+        network: Any = GuidedNetwork(unet, self.classes, labels, self.guidance, self.device)
+        width = unet.config.get("block_out_channels", [_USUAL_WIDTH])[0]
+        load = len(sampler.timesteps) * self.batch_size * math.prod(self.shape[1:]) * width
+        if torch.is_grad_enabled() and load > _ACTIVATION_BUDGET:
+            network = partial(checkpoint, network, use_reentrant=False)
+        white = torch.randn(self.batch_size, *self.shape, generator=generator).to(self.device)
+        return sampler.run(network, sampler.start(white), generator)
+
+    @torch.no_grad()
+    def check(self, new_sampler: Callable[[], Sampler]) -> dict[str, _verdict.Score]:
+        """Scores against the held-out images, on noise that neither the search nor the descent sees."""
+        generator = torch.Generator().manual_seed(self.seed + 2)
+        batches = max(_CHECKED_BATCHES, _FEWEST_CHECKED // self.batch_size)
+        samples = [self.draw(new_sampler(), generator) for _ in range(batches)]
+        return _verdict.score(samples, list(self._real(self.held_out)), self.critic)
 
     @torch.no_grad()
     def trial(self, sampler: Sampler) -> float:
@@ -128,6 +146,19 @@ class _Fit:
         return corrections().detach()
 
 
+def _check_model(pipeline: FlickerDDPMPipeline, dataset: ImageDataset, steps: int) -> None:
+    if pipeline.config.distillation:
+        raise ValueError("A distilled student already has the sampler that it was trained for. Calibrate its teacher.")
+    most = len(Levels(pipeline.process, pipeline.sample_shape[1:]).timesteps)
+    if steps > most:
+        raise ValueError(f"Cannot calibrate {steps} steps on a schedule of {most}. Try {min(most, 5)}.")
+    if dataset.shape != pipeline.sample_shape:
+        raise ValueError(
+            f"The model makes images of shape {pipeline.sample_shape}, but {dataset.name} has {dataset.shape}. "
+            "Use its own data set, at its resolution."
+        )
+
+
 def calibrate(
     pipeline: FlickerDDPMPipeline,
     dataset: ImageDataset,
@@ -137,43 +168,45 @@ def calibrate(
     iterations: int = 80,
     batch_size: int = 48,
     seed: int = 0,
+    keep_if_worse: bool = False,
 ) -> CalibrationResult:
     """Fit a sampler for this number of steps, and store it in `pipeline`, which then uses it by default.
 
     It works for colored and for white weights. `dataset` should be the training images. `guidance_scale`
     should be the one that you will sample with, and defaults to the one that the trainer recorded.
+
+    A fit that is worse than the plain sampler on held-out images is not stored, unless `keep_if_worse`.
     """
     check_count("The number of steps", num_inference_steps)
     check_count("iterations", iterations)
     check_count("batch_size", batch_size, least=2)
     check_count(f"The number of images in {dataset.name}", len(dataset), least=8)
-    pipeline._check_scheduler()
-    process = pipeline.scheduler
-    if not isinstance(process, FlickerDDPMScheduler):
-        raise ValueError(
-            f"A calibration replaces the solver, but this pipeline has a {type(process).__name__}. First set "
-            "pipe.scheduler = FlickerDDPMScheduler.from_config(pipe.scheduler.config)."
-        )
-    if num_inference_steps > (most := sum(level > 0 for level in process._levels[:-1])):
-        raise ValueError(f"Cannot calibrate {num_inference_steps} steps on a schedule of {most}. Try 5 or 10.")
-    if dataset.shape != pipeline._image_shape:
-        raise ValueError(
-            f"The model makes images of shape {pipeline._image_shape}, but {dataset.name} has {dataset.shape}. "
-            "Use its own data set, at its resolution."
-        )
+    _check_model(pipeline, dataset, num_inference_steps)
     guidance = default_options(pipeline)["guidance_scale"] if guidance_scale is None else guidance_scale
+    scheduler = own_scheduler(pipeline.scheduler)
+    uncalibrated = FlickerDDPMPipeline(pipeline.unet, scheduler, pipeline.config.id2label)
+    plain = partial(choose_sampler, uncalibrated, dataset.shape, Request(num_inference_steps))
+    plain()  # whatever the scheduler refuses, it refuses before the work
     with _frozen(pipeline.unet):
         fit = _Fit(pipeline, dataset, guidance, batch_size, seed)
-        before = fit.trial(ancestral(process, num_inference_steps, None))
+        before = fit.check(plain)
+        if not math.isfinite(before["mean color"].value):
+            raise non_finite("before the calibration")
         timesteps = fit.levels.search(num_inference_steps, lambda grid: fit.trial(fit.sampler(list(grid))))
         sampler = fit.sampler(timesteps, fit.descend(timesteps, iterations))
-        after = fit.trial(sampler)
-    if after >= before:
+        after = fit.check(lambda: sampler)
+    worse = _verdict.worse_in(after, before)
+    kept = keep_if_worse or not worse
+    if worse:
         logger.warning(
-            "The calibration did not improve its own measure (%.4f, from %.4f). Try more iterations or a larger "
-            "batch, or sample with use_calibration=False.",
-            *(after, before),
+            "On held-out images the %d-step calibration is worse than the plain sampler in %s. %s",
+            num_inference_steps,
+            " and ".join(f"{name} ({after[name].value:.3g} against {before[name].value:.3g})" for name in worse),
+            "It is kept, as asked." if kept else "It was not kept. More iterations or a larger batch may help.",
         )
-    saved = sampler.plan.to_config(fingerprint=fingerprint(process, dataset.shape), guidance_scale=guidance)
-    pipeline.register_to_config(calibrations={**(pipeline.config.calibrations or {}), str(num_inference_steps): saved})
-    return CalibrationResult(timesteps, guidance, before, after)
+    if kept:
+        saved = sampler.plan.to_config(fingerprint=fingerprint(scheduler, dataset.shape), guidance_scale=guidance)
+        earlier = pipeline.config.calibrations or {}
+        pipeline.register_to_config(calibrations={**earlier, str(num_inference_steps): saved})
+    held_out = {name: (before[name].value, after[name].value) for name in before}
+    return CalibrationResult(timesteps, guidance, *held_out["loss"], kept, held_out)

@@ -14,6 +14,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "sample": "Generate a grid of images.",
     "train": "Train or fine-tune a model.",
+    "distill": "Distil a model into one, two or four network calls.",
     "spectrum": "Measure a data set's spectrum and recommend eta.",
     "analyze": "Test the paper's linear theory on trained models.",
     "calibrate": "Fit a few-step sampler and save it with the model.",

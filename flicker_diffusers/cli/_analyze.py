@@ -37,7 +37,7 @@ def run(arguments: Sequence[str]) -> None:
     pipelines = {label: load_pipeline(model, options.device) for label, model in named(options.models).items()}
     sizes = options.num_samples, options.num_inference_steps, options.vertex_band, options.vertex_points
     models = {
-        label: analyze(pipeline, load_images(options, pipeline._image_shape[1:], options.split), *sizes, options.seed)
+        label: analyze(pipeline, load_images(options, pipeline.sample_shape[1:], options.split), *sizes, options.seed)
         for label, pipeline in pipelines.items()
     }
     report = write_report(models, Path(options.source).name, options.output_dir)

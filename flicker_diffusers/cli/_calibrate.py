@@ -27,6 +27,8 @@ class Options(ScoringOptions):
     """One or more step counts."""
     iterations: int = 80
     fit_batch_size: int = 48
+    keep_if_worse: bool = False
+    """Save a fit even if it is worse than the plain sampler on held-out training images."""
     features: str | None = "none"
     """The extractor for the scores, as for `evaluate`. The fit does not use it."""
     num_samples: int = 1000
@@ -54,21 +56,31 @@ def _target(options: Options) -> tuple[Path, bool]:
 def run(arguments: Sequence[str]) -> None:
     options = parse(Options, "calibrate", arguments)
     pipeline = load_pipeline(options.model, options.device, options.dtype)
-    (target, in_place), size = _target(options), pipeline._image_shape[1:]
+    (target, in_place), size = _target(options), pipeline.sample_shape[1:]
     dataset = load_images(options, size)
     evaluator = make_evaluator(options, size, options.device) if options.num_samples else None
     results: dict[int, dict[str, Any]] = {}
     lines = []
     for steps in options.steps:
         sizes = {"iterations": options.iterations, "batch_size": options.fit_batch_size, "seed": options.seed}
-        fit = calibrate(pipeline, dataset, steps, guidance_scale=options.guidance_scale, **sizes)
+        fit = calibrate(
+            pipeline,
+            dataset,
+            steps,
+            guidance_scale=options.guidance_scale,
+            keep_if_worse=options.keep_if_worse,
+            **sizes,
+        )
         if not in_place:  # loaded again, so that --dtype does not round the copy's weights
             load_pipeline(options.model, "cpu").save_pretrained(target)
             in_place = True
+        results[steps] = asdict(fit)
+        if not fit.kept:
+            lines.append(f"{steps} steps: not kept, since the plain sampler was better on held-out images")
+            continue
         write_json(target / INDEX, read_json(target / INDEX) | {"calibrations": pipeline.config.calibrations})
         if (target / _card.CARD).exists():
             _card.write(pipeline, target, target.resolve().name)
-        results[steps] = asdict(fit)
         lines.append(f"{steps} steps at timesteps {fit.timesteps}, guidance {fit.guidance_scale:g}")
         if evaluator is not None:
             call: dict[str, Any] = {"num_inference_steps": steps, "guidance_scale": fit.guidance_scale}

@@ -10,11 +10,11 @@ import tyro
 
 from .._files import StrPath, to_json, write_json
 from .._format import FORMAT_VERSION
+from .._models import open_model
 from ..pipeline import FlickerDDPMPipeline
 
 T = TypeVar("T")
 
-BUNDLED = "bundled"
 Dtype = Literal["float32", "bfloat16", "float16"]
 
 
@@ -34,10 +34,8 @@ def pick_device(name: str | None) -> torch.device:
 
 
 def load_pipeline(model: str, device: str | None, dtype: Dtype = "float32") -> FlickerDDPMPipeline:
-    options, target = {"dtype": getattr(torch, dtype)}, pick_device(device)
-    if model == BUNDLED:
-        return FlickerDDPMPipeline.from_bundled(**options).to(target)
-    return FlickerDDPMPipeline.from_pretrained(model, **options).to(target)
+    target = pick_device(device)
+    return open_model(model, dtype=getattr(torch, dtype)).to(target)
 
 
 def named(models: Sequence[str]) -> dict[str, str]:

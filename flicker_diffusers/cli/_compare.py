@@ -11,7 +11,7 @@ from .._config import check_choice
 from .._files import write_text
 from .._plotting import save_figure
 from ..data import load_images
-from ..evaluation import _reports, compare, speedup
+from ..evaluation import _presentation, compare, speedup
 from ..evaluation.comparison import main_metric
 from ._common import load_pipeline, named, parse, write_result
 from ._scoring import ScoringOptions, describe, make_evaluator
@@ -24,8 +24,9 @@ class Options(ScoringOptions):
     models: Positional[tuple[str, ...]]
     """Folders, Hub ids, or `bundled`. The first is the baseline."""
     samplers: tuple[str, ...] = ("ddpm", "dpmsolver++:clip", "calibrated")
-    """default, calibrated, swap, ddpm, ddim, dpmsolver++, sde-dpmsolver++, unipc, euler, euler-ancestral or heun.
-    Add modifiers with colons: trailing, leading, linspace, quadratic, karras, small, large, clip, noclip, matched."""
+    """default, calibrated, swap, flow, ddpm, ddim, dpmsolver++, sde-dpmsolver++, unipc, euler, euler-ancestral or
+    heun. Add modifiers with colons: trailing, leading, linspace, quadratic, karras, small, large, clip, noclip,
+    matched, first, second, stochastic."""
     steps: tuple[int, ...] = (5, 10, 20, 50)
     baseline_samplers: tuple[str, ...] = ()
     """Count speed-ups against the first model with these samplers only. By default with all of them."""
@@ -42,7 +43,7 @@ def run(arguments: Sequence[str]) -> None:
         label: load_pipeline(name, options.device, options.dtype) for label, name in named(options.models).items()
     }
     first, folder = next(iter(models)), options.output_dir
-    size = models[first]._image_shape[1:]
+    size = models[first].sample_shape[1:]
     evaluator = make_evaluator(options, size, options.device)
     rows = compare(
         *(models, options.samplers, options.steps, evaluator, folder),
@@ -59,9 +60,9 @@ def run(arguments: Sequence[str]) -> None:
     curves: dict[str, list[Any]] = {}
     for row in rows:
         curves.setdefault(f"{row.model}, {row.sampler}", []).append((row.calls, row.evaluation.scores))
-    save_figure(_reports.plot_quality(curves, describe(rows[0].evaluation)), folder / "quality.png")
-    save_figure(_reports.plot_samples(rows), folder / "samples.png")
-    write_text(folder / "comparison.csv", _reports.as_csv(rows, baseline, metric))
+    save_figure(_presentation.plot_quality(curves, describe(rows[0].evaluation)), folder / "quality.png")
+    save_figure(_presentation.plot_samples(rows), folder / "samples.png")
+    write_text(folder / "comparison.csv", _presentation.as_csv(rows, baseline, metric))
     results = [
         {
             "model": row.model,
@@ -72,7 +73,7 @@ def run(arguments: Sequence[str]) -> None:
         for row in rows
     ]
     summary = (
-        f"{_reports.as_text(rows, baseline, metric)}\n{describe(rows[0].evaluation)}\n"
+        f"{_presentation.as_text(rows, baseline, metric)}\n{describe(rows[0].evaluation)}\n"
         f"speedup: the fewest calls at which {first} reaches the row's {metric}, over the row's calls; "
         f"unmatched if it never does.\nWrote the table and the pictures to {folder}"
     )

@@ -9,8 +9,9 @@ from accelerate.utils import parse_flag_from_env
 from tyro.conf import Positional
 
 from .._config import check_count
-from .._grids import default_options
-from ..evaluation._samplers import SamplerSpec
+from ..evaluation._named_samplers import SamplerSpec
+from ..sampling._choice import default_steps
+from ..sampling._seeded import default_options
 from ._common import load_pipeline, parse, write_result
 from ._scoring import ScoringOptions, describe, make_evaluator
 
@@ -38,11 +39,11 @@ def run(arguments: Sequence[str]) -> None:
     device = str(state.device) if state.num_processes > 1 else options.device
     model = load_pipeline(options.model, device, options.dtype)
     defaults, steps = default_options(model), options.num_inference_steps
-    steps = defaults["num_inference_steps"] or len(model.scheduler) if steps is None else steps
+    steps = defaults["num_inference_steps"] or default_steps(model) if steps is None else steps
     check_count("--num_inference_steps", steps)
     pipeline, call = spec.prepare(model, steps)
     call["guidance_scale"] = defaults["guidance_scale"] if options.guidance_scale is None else options.guidance_scale
-    evaluator = make_evaluator(options, pipeline._image_shape[1:], device, distributed=True)
+    evaluator = make_evaluator(options, pipeline.sample_shape[1:], device, distributed=True)
     result = evaluator.evaluate(pipeline, options.num_samples, options.seed, **call)
     if state.is_main_process:
         lines = [f"{name}: {value:.4g}" for name, value in result.scores.items()]

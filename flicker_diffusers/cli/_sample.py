@@ -9,8 +9,11 @@ from PIL import Image
 from tyro.conf import Positional
 
 from .._config import check_count
-from .._grids import default_options, grid, save_picture, seeded_samples
-from ._common import BUNDLED, Dtype, load_pipeline, parse
+from .._models import BUNDLED
+from .._pictures import grid, save_picture
+from ..sampling._network import classes_of
+from ..sampling._seeded import default_options, seeded_samples
+from ._common import Dtype, load_pipeline, parse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +47,7 @@ def run(arguments: Sequence[str]) -> None:
     pipeline = load_pipeline(options.model, options.device, options.dtype)
     names = pipeline.class_names
     given = [int(label) if label.isdecimal() and label not in names else label for label in options.class_labels]
-    classes = pipeline._classes.indices(given) if given else list(range(len(names)))
+    classes = classes_of(pipeline).indices(given) if given else list(range(len(names)))
     columns = len(classes) if 4 <= len(classes) <= 16 else None
     count = 4 * (columns or 4) if options.num_images is None else options.num_images
     for flag, value in (

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from ..training import TrainingSettings, train
+from ..training import TrainingResult, TrainingSettings, train
 from ._common import parse
 
 
@@ -14,13 +14,17 @@ def parse_settings(arguments: Sequence[str]) -> TrainingSettings:
     defaults = TrainingSettings.from_preset(
         first.preset,
         pretrained_model_name_or_path=first.pretrained_model_name_or_path,
+        process=first.process,
         prediction_type=first.prediction_type,
     )
     return parse(TrainingSettings, "train", arguments, defaults)
 
 
-def run(arguments: Sequence[str]) -> int:
-    result = train(parse_settings(arguments))
+def exit_status(result: TrainingResult) -> int:
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
     return 128 + result.stopped_by if result.stopped_by else 0
+
+
+def run(arguments: Sequence[str]) -> int:
+    return exit_status(train(parse_settings(arguments)))

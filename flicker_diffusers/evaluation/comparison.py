@@ -13,11 +13,14 @@ from tqdm.auto import tqdm
 from .._config import check_count
 from .._files import StrPath, read_json, to_json, write_json
 from .._format import FORMAT_VERSION, check_format
-from .._grids import default_options, grid, save_picture, seeded_samples
-from ..calibration._moments import measure_moments
+from .._hashing import weights_hash
+from .._pictures import grid, save_picture
+from ..analysis._moments import MOMENT_IMAGES, measure_moments
 from ..data import ImageDataset
 from ..pipeline import FlickerDDPMPipeline
-from ._samplers import SamplerSpec, matched_latents
+from ..sampling._choice import Request, choose_sampler
+from ..sampling._seeded import default_options, seeded_samples
+from ._named_samplers import SamplerSpec, matched_latents
 from .evaluator import Evaluation, Evaluator
 
 __all__ = ["ComparisonRow", "compare", "speedup"]
@@ -59,13 +62,6 @@ def speedup(row: ComparisonRow, baseline: Sequence[ComparisonRow], metric: str |
     return min(enough) / row.calls if enough else None
 
 
-def _weights_hash(unet: torch.nn.Module) -> str:
-    digest = hashlib.sha256()
-    for tensor in unet.state_dict().values():
-        digest.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy())
-    return digest.hexdigest()
-
-
 def compare(
     models: Mapping[str, FlickerDDPMPipeline],
     samplers: Sequence[str],
@@ -91,8 +87,8 @@ def compare(
     if any("matched" in spec.modifiers for spec in specs.values()):
         if training_images is None:
             raise ValueError("A `matched` start is measured on the training set. Pass training_images.")
-        moments = measure_moments(training_images)
-    weights = {name: _weights_hash(pipeline.unet) for name, pipeline in models.items()}
+        moments = measure_moments(training_images.batches(MOMENT_IMAGES))
+    weights = {name: weights_hash(pipeline.unet) for name, pipeline in models.items()}
     cells = [(name, text, count) for name in models for text in specs for count in sorted(set(steps))]
     rows = []
     for name, text, count in tqdm(cells, "Comparing", leave=False):
@@ -101,11 +97,12 @@ def compare(
             if count > len(source.scheduler):
                 raise ValueError(f"The model has only {len(source.scheduler)} steps.")
             pipeline, options = specs[text].prepare(source, count)
+            own_guidance = guidance_scale is None or not source.class_names or source.config.distillation
+            options["guidance_scale"] = default_options(source)["guidance_scale"] if own_guidance else guidance_scale
+            choose_sampler(pipeline, pipeline.sample_shape, Request.among(options))
         except ValueError as error:
             logger.warning(_SKIPPED, name, text, count, error)
             continue
-        own_guidance = guidance_scale is None or not source.class_names
-        options["guidance_scale"] = default_options(source)["guidance_scale"] if own_guidance else guidance_scale
         config = {key: value for key, value in sorted(pipeline.scheduler.config.items()) if key[0] != "_"}
         start = training_images.fingerprint if matched and training_images else None
         identity = [weights[name], text, config, pipeline.config.calibrations, options, start]
@@ -135,11 +132,14 @@ def compare(
 def _run_cell(
     evaluator: Evaluator, pipeline: Any, options: dict[str, Any], num_samples: int, seed: int, moments: Any, path: Path
 ) -> Evaluation:
+    sampler, shape = choose_sampler(pipeline, pipeline.sample_shape, Request.among(options)), pipeline.sample_shape
+
     def draw(pipeline: Any, start: int, count: int, seed: int, **options: Any) -> torch.Tensor:
-        latents = None if moments is None else matched_latents(pipeline, moments, start, count, seed)
+        numbers = range(start, start + count)
+        latents = None if moments is None else matched_latents(sampler, moments, shape, numbers, seed)
         images = seeded_samples(pipeline, start, count, seed, latents=latents, **options)
         if start == 0:
             save_picture(grid(images[:_GRID_IMAGES], _GRID_IMAGES), path.with_suffix(".png"))
         return images
 
-    return evaluator._evaluate(pipeline, num_samples, seed, options, draw)
+    return evaluator.evaluate(pipeline, num_samples, seed, draw=draw, **options)

@@ -13,10 +13,11 @@ from accelerate.utils import gather_object
 from tqdm.auto import tqdm
 
 from .._config import check_count
-from .._grids import quiet, seeded_samples
 from ..data import DataSettings, ImageDataset, MissingSplitError, load_images
 from ..data.dataset import Resolution, cache_root
 from ..pipeline import FlickerDDPMPipeline
+from ..sampling._choice import Request, choose_sampler
+from ..sampling._seeded import seeded_samples
 from . import _statistics, distances
 from ._features import load_extractor
 
@@ -97,29 +98,31 @@ class Evaluator:
         self._cache = cache_root(cache_dir) / "statistics" / f"{self.fingerprint}.safetensors"
 
     def evaluate(
-        self, pipeline: FlickerDDPMPipeline, num_samples: int = 10_000, seed: int = 0, **options: Any
+        self,
+        pipeline: FlickerDDPMPipeline,
+        num_samples: int = 10_000,
+        seed: int = 0,
+        *,
+        draw: Callable[..., torch.Tensor] = seeded_samples,
+        **options: Any,
     ) -> Evaluation:
-        """Sample with one seed an image, classes taking turns, and score. `options` go to the pipeline."""
-        return self._evaluate(pipeline, num_samples, seed, options, seeded_samples)
+        """Sample with one seed an image, classes taking turns, and score. `options` go to the pipeline.
+
+        `draw(pipeline, start, count, seed, **options)` replaces how a batch in [-1, 1] is made.
+        """
+        self._check_shape(pipeline.sample_shape)
+        request = Request.among(options)
+        sampler = choose_sampler(pipeline, pipeline.sample_shape, request)
+        result = self._score(lambda start, count: draw(pipeline, start, count, seed, **options), num_samples)
+        guidance, calls = request.guidance_scale, len(sampler.timesteps)
+        steps = min(request.num_inference_steps or len(sampler.grid), calls)
+        calls *= 1 if guidance == 1 else 2
+        return replace(result, num_inference_steps=steps, network_calls=calls, guidance_scale=guidance, seed=seed)
 
     def score(self, images: torch.Tensor) -> Evaluation:
         """Score images (N, C, H, W) in [-1, 1], such as other real ones."""
         self._check_shape(tuple(images.shape[1:]))
         return self._score(lambda start, count: images[start : start + count], len(images))
-
-    def _evaluate(
-        self, pipeline: Any, num_samples: int, seed: int, options: dict[str, Any], draw: Callable[..., torch.Tensor]
-    ) -> Evaluation:
-        self._check_shape(pipeline._image_shape)
-        steps, timesteps = options.get("num_inference_steps"), options.get("timesteps")
-        calibrated = options.get("use_calibration", True)
-        sampler = pipeline._sampler(steps, timesteps, options.get("eta", 0), calibrated, pipeline._image_shape)
-        with quiet(pipeline):
-            result = self._score(lambda start, count: draw(pipeline, start, count, seed, **options), num_samples)
-        guidance, calls = options.get("guidance_scale", 1.0), len(sampler.timesteps)
-        steps = min(steps or len(timesteps or pipeline.scheduler), calls)
-        calls *= 1 if guidance == 1 else 2
-        return replace(result, num_inference_steps=steps, network_calls=calls, guidance_scale=guidance, seed=seed)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self.reference.shape:

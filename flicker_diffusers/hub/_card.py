@@ -8,8 +8,9 @@ from typing import Any
 from huggingface_hub import ModelCardData
 
 from .._files import write_text
-from .._grids import default_options
-from ..scheduling._swap import is_colored
+from ..sampling._choice import default_steps
+from ..sampling._seeded import default_options
+from ..scheduler._swap import is_colored
 
 CARD, GRID = "README.md", "samples.png"
 # A card without this line is the user's, and is never replaced.
@@ -28,7 +29,15 @@ def _noise(config: Mapping[str, Any]) -> dict[str, object]:
     if (spectrum := config.get("noise_spectrum")) is not None:
         facts |= {"noise_eta": "unused", "noise_spectrum": f"measured, {len(spectrum)}×{len(spectrum[0])}"}
         facts["noise_high_frequency_boost"] = config["noise_high_frequency_boost"]
-    keys = ["num_train_timesteps", "beta_schedule", "beta_start", "beta_end", "prediction_type", "variance_type"]
+    keys = [
+        "num_train_timesteps",
+        "beta_schedule",
+        "beta_start",
+        "beta_end",
+        "prediction_type",
+        "variance_type",
+        "shift",
+    ]
     return facts | {key: config[key] for key in keys if key in config}
 
 
@@ -38,7 +47,7 @@ def _bullets(facts: Mapping[str, object]) -> str:
 
 def render(pipeline: Any, name: str) -> str:
     info, options = pipeline.config.training_info or {}, default_options(pipeline)
-    steps = options["num_inference_steps"] or pipeline.scheduler.config.num_train_timesteps
+    steps = options["num_inference_steps"] or default_steps(pipeline)
     arguments = f"num_inference_steps={steps}"
     if pipeline.class_names:
         arguments += f", class_labels=0, guidance_scale={float(options['guidance_scale'])}"
@@ -48,7 +57,7 @@ def render(pipeline: Any, name: str) -> str:
         tags=["flicker-diffusers", "flicker-ddpm"],
         datasets=[info["hub_dataset"]] if info.get("hub_dataset") else None,
     )
-    channels, height, width = pipeline._image_shape
+    channels, height, width = pipeline.sample_shape
     noise = "spatially correlated noise (Flicker-DDPM, arXiv 2606.03393)"
     sections = [
         f"---\n{metadata.to_yaml()}\n---\n{MARKER}",

@@ -4,25 +4,35 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .._files import read_json, scratch_folder, sync, write_json
-from .._format import FORMAT_KEY, FORMAT_VERSION
+from .._format import FORMAT_KEY
+from ..scheduler._swap import format_needed
 
 INDEX = "model_index.json"
 PACKAGE = "flicker_diffusers"
 PIPELINE_MODULE = "pipeline_flicker"
 
 
+def _format_needed(folder: Path, index: dict[str, Any]) -> int:
+    """The oldest format version whose readers would sample this pipeline correctly."""
+    if index.get("distillation") or index["unet"][0] == PACKAGE:
+        return 2
+    return format_needed(read_json(folder / "scheduler" / "scheduler_config.json"))
+
+
 def _complete(folder: Path) -> None:
     """Add what the generic loader needs for classes outside diffusers: a module in the repo for each."""
     index = read_json(folder / INDEX)
     index.pop("_name_or_path", None)
-    index |= {"_class_name": [PIPELINE_MODULE, "FlickerDDPMPipeline"], FORMAT_KEY: FORMAT_VERSION}
+    index |= {"_class_name": [PIPELINE_MODULE, "FlickerDDPMPipeline"], FORMAT_KEY: _format_needed(folder, index)}
     write_json(folder / INDEX, {key: value for key, value in index.items() if value is not None})
     (folder / f"{PIPELINE_MODULE}.py").write_text(f"from {PACKAGE} import FlickerDDPMPipeline  # noqa: F401\n")
-    library, name = index["scheduler"]
-    if library == PACKAGE:
-        (folder / "scheduler" / f"{PACKAGE}.py").write_text(f"from {PACKAGE} import {name}  # noqa: F401\n")
+    for component in ("scheduler", "unet"):
+        library, name = index[component]
+        if library == PACKAGE:
+            (folder / component / f"{PACKAGE}.py").write_text(f"from {PACKAGE} import {name}  # noqa: F401\n")
     for path in folder.glob("*/config.json"):
         config = read_json(path)
         if config.pop("_name_or_path", None):  # a path on the author's machine

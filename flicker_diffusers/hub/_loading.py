@@ -11,9 +11,9 @@ from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, HFValidat
 from .._config import refuse_unknown
 from .._files import StrPath, read_json
 from .._format import FORMAT_KEY, check_format
-from ..sampling._solvers import solver_from_config
-from ..scheduler import FlickerDDPMScheduler
-from ..scheduling._swap import is_colored
+from ..sampling._solver_grids import solver_from_config
+from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from ..scheduler._swap import TrainedOn, is_flow
 from ._layout import INDEX, PACKAGE
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
@@ -21,7 +21,7 @@ _MODEL_OPTIONS = (
     *("torch_dtype", "dtype", "variant", "use_safetensors", "low_cpu_mem_usage", "device_map", "max_memory"),
     *("offload_folder", "offload_state_dict", "disable_mmap", "proxies"),
 )
-_EXTRAS = ("id2label", "calibrations", "training_info")
+_EXTRAS = ("id2label", "calibrations", "training_info", "distillation")
 _OTHER_OPTIONS = ("unet", "scheduler", "subfolder", "trust_remote_code")
 
 
@@ -71,12 +71,12 @@ def _stock_class(entry: Any, base: type, repository: _Repository) -> Any:
 
 def _scheduler(index: dict[str, Any], config: dict[str, Any], repository: _Repository) -> Any:
     if index["scheduler"][0] == PACKAGE or FORMAT_KEY not in index:
-        return FlickerDDPMScheduler.from_config(config)
+        return (FlickerFlowMatchScheduler if is_flow(config) else FlickerDDPMScheduler).from_config(config)
     return solver_from_config(_stock_class(index["scheduler"], diffusers.SchedulerMixin, repository), config)
 
 
-def load(name: StrPath, options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
-    """The pipeline's arguments, and whether its weights were trained on colored noise."""
+def load(name: StrPath, options: dict[str, Any]) -> tuple[dict[str, Any], TrainedOn | None]:
+    """The pipeline's arguments, and the process of its weights unless they were replaced."""
     refuse_unknown(options, (*_HUB_OPTIONS, *_MODEL_OPTIONS, *_EXTRAS, *_OTHER_OPTIONS), "from_pretrained")
 
     def given(keys: tuple[str, ...]) -> dict[str, Any]:
@@ -98,7 +98,7 @@ def load(name: StrPath, options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
     parts = {key: index.get(key) for key in _EXTRAS}
     parts["scheduler"] = options["scheduler"] if given(("scheduler",)) else _scheduler(index, config, repository)
     if given(("unet",)):
-        parts |= {"unet": options["unet"], "calibrations": None, "training_info": None}
+        parts |= {"unet": options["unet"], "calibrations": None, "training_info": None, "distillation": None}
     else:
         model_options = given(_MODEL_OPTIONS)
         for key in ("dtype", "torch_dtype"):
@@ -108,7 +108,7 @@ def load(name: StrPath, options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
         parts["unet"] = _stock_class(index["unet"], diffusers.ModelMixin, repository).from_pretrained(
             repository.name, subfolder=folder or None, **repository.options, **model_options
         )
-    return parts | given(_EXTRAS), is_colored(config) and not given(("unet",))
+    return parts | given(_EXTRAS), None if given(("unet",)) else TrainedOn.of(config)
 
 
 def load_unet(name: StrPath, token: str | None, cache_dir: str | None) -> Any:

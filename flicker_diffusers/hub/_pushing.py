@@ -9,7 +9,9 @@ from typing import Any
 from huggingface_hub import HfApi
 from huggingface_hub.errors import EntryNotFoundError, RevisionNotFoundError
 
-from .._grids import default_options, grid, quiet, save_picture, seeded_samples
+from .._pictures import grid, save_picture
+from ..sampling._choice import default_steps
+from ..sampling._seeded import default_options, seeded_samples
 from . import _card
 
 
@@ -19,9 +21,8 @@ def upload_folder(pipeline: Any, safe_serialization: bool, variant: str | None) 
     with tempfile.TemporaryDirectory() as name:
         pipeline.save_pretrained(name, safe_serialization=safe_serialization, variant=variant)
         options = default_options(pipeline)
-        options["num_inference_steps"] = options["num_inference_steps"] or min(50, len(pipeline.scheduler))
-        with quiet(pipeline):
-            save_picture(grid(seeded_samples(pipeline, 0, 16, **options), least_side=64), Path(name, _card.GRID))
+        options["num_inference_steps"] = options["num_inference_steps"] or min(50, default_steps(pipeline))
+        save_picture(grid(seeded_samples(pipeline, 0, 16, **options), least_side=64), Path(name, _card.GRID))
         yield Path(name)
 
 

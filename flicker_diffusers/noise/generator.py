@@ -54,12 +54,16 @@ def check_floating(name: str, x: torch.Tensor) -> None:
         raise TypeError(f"`{name}` has the dtype {x.dtype}, but must be floating point. Convert it with .float().")
 
 
+def check_generators(generator: Generators, batch_size: int) -> None:
+    if isinstance(generator, list) and len(generator) != batch_size:
+        raise ValueError(
+            f"Got {len(generator)} generators for a batch of {batch_size}. Pass one generator, or one for each image."
+        )
+
+
 def white_noise(shape: Sequence[int], generator: Generators, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
     """diffusers' `randn_tensor`, with a check that a generator list fits the batch."""
-    if isinstance(generator, list) and len(generator) != shape[0]:
-        raise ValueError(
-            f"Got {len(generator)} generators for a batch of {shape[0]}. Pass one generator, or one for each image."
-        )
+    check_generators(generator, shape[0])
     return randn_tensor(tuple(shape), generator=generator, device=device, dtype=dtype)
 
 
@@ -98,7 +102,7 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         if boost and spectrum is None:
             raise ValueError(f"A high-frequency boost of {boost} needs a measured spectrum. Pass one, or use 0.")
         table = None if spectrum is None else _checked_spectrum(spectrum)
-        seal(self, eta=float(eta), spectrum=table, high_frequency_boost=boost)
+        seal(self, 1, eta=float(eta), spectrum=table, high_frequency_boost=boost)
         self._key: str = json.dumps({"eta": float(eta), "method": method, "spectrum": table, "boost": boost})
         self._size: tuple[int, int] | None = None if table is None else (len(table), len(table[0]))
         self._dense: bool = method == "cholesky" and table is None
@@ -109,13 +113,13 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             refuse_unknown(kwargs, init_defaults(cls), cls.__name__)
         return super().from_config(explicit_config(config, cls.__name__), return_unused_kwargs, **kwargs)
 
-    def colorize(self, white: torch.Tensor) -> torch.Tensor:
-        """L x for x of shape (..., H, W). Differentiable; the dtype is kept."""
-        return self._apply("white", white, inverse=False)
+    def colorize(self, white: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
+        """L x, or Lᵀ x, for x of shape (..., H, W). Differentiable; the dtype is kept."""
+        return self._apply("white", white, False, transpose)
 
-    def whiten(self, colored: torch.Tensor) -> torch.Tensor:
+    def whiten(self, colored: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
         """L⁻¹ x, the exact inverse of `colorize`."""
-        return self._apply("colored", colored, inverse=True)
+        return self._apply("colored", colored, True, transpose)
 
     def sample(
         self,
@@ -146,10 +150,13 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
 
     def mode_variances(self, height: int, width: int) -> torch.Tensor:
         """(H, W) in float64: the noise's variance in each orthonormal DCT-II mode."""
-        return self._mode_variances((height, width), torch.device("cpu"), torch.float64).clone()
+        return _cache.mode_variances(
+            self._key, *self._grid((height, width)), torch.device("cpu"), torch.float64
+        ).clone()
 
-    def _mode_variances(self, shape: Sequence[int], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
-        return _cache.mode_variances(self._key, *self._grid(shape), device, dtype)
+    def mode_variances_like(self, x: torch.Tensor) -> torch.Tensor:
+        """`mode_variances` for the size, device and dtype of `x`. The table is cached, so do not change it."""
+        return _cache.mode_variances(self._key, *self._grid(x.shape), x.device, x.dtype)
 
     def _grid(self, shape: Sequence[int]) -> tuple[int, int]:
         if len(shape) < 2 or shape[-2] < 1 or shape[-1] < 1:
@@ -167,11 +174,11 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             )
         return height, width
 
-    def _apply(self, name: str, x: torch.Tensor, inverse: bool) -> torch.Tensor:
+    def _apply(self, name: str, x: torch.Tensor, inverse: bool, transpose: bool) -> torch.Tensor:
         check_floating(name, x)
         height, width = self._grid(x.shape)
         if x.numel() == 0:
             return x.clone()
         apply = _cache.compiled_apply_factor if torch.compiler.is_compiling() else _cache.apply_factor
         planes = x.to(working_dtype(x.dtype)).reshape(-1, height, width)
-        return apply(planes, self._key, inverse, False).view(x.shape).to(x.dtype)
+        return apply(planes, self._key, inverse, transpose).view(x.shape).to(x.dtype)

@@ -1,3 +1,3 @@
-"""Private parts of the pipeline: the guided network, and one adapter for each kind of sampler."""
+"""Private parts of the pipeline: the guided network, and the samplers. A sampler is made for one call."""
 
 __all__: list[str] = []

@@ -17,6 +17,7 @@ class Classes:
 
     names: tuple[str, ...]
     null: int | None
+    named: bool = True
 
     @classmethod
     def of(cls, unet: Any, id2label: Mapping[Any, str] | None) -> "Classes":
@@ -24,7 +25,7 @@ class Classes:
         if not embeddings:
             return cls((), None)
         if not id2label:
-            return cls(tuple(map(str, range(embeddings - 1))), embeddings - 1)
+            return cls(tuple(map(str, range(embeddings - 1))), embeddings - 1, named=False)
         by_index = {int(index): name for index, name in id2label.items()}
         if sorted(by_index) != list(range(len(by_index))) or len(by_index) > embeddings:
             raise ValueError(f"id2label must number at most {embeddings} classes from 0, but has {sorted(by_index)}.")
@@ -45,11 +46,22 @@ class Classes:
         if isinstance(label, int | np.integer) and 0 <= label < len(self.names):
             return int(label)
         shown = ", ".join(self.names[:20]) + ", ..." * (len(self.names) > 20)
-        raise ValueError(f"Unknown class label {label!r}. Use an index from 0 to {len(self.names) - 1}, or: {shown}.")
+        message = f"Unknown class label {label!r}. Use an index from 0 to {len(self.names) - 1}, or: {shown}."
+        if not self.named:
+            message += (
+                f" The last embedding, {self.null}, is taken for the null class. If this model has none, name all its "
+                f"classes when you make or load the pipeline: "
+                f"id2label={{i: str(i) for i in range({len(self.names) + 1})}}."
+            )
+        raise ValueError(message)
 
     def cycle(self, start: int, count: int) -> list[int] | None:
         """Balanced labels for images `start` to `start + count`; None for an unconditional model."""
         return [index % len(self.names) for index in range(start, start + count)] if self.names else None
+
+
+def classes_of(pipeline: Any) -> Classes:
+    return Classes.of(pipeline.unet, pipeline.config.id2label)
 
 
 class GuidedNetwork:
@@ -62,10 +74,14 @@ class GuidedNetwork:
             raise ValueError(f"guidance_scale must be a finite number of at least 0, but got {guidance_scale}.")
         if guidance_scale != 1 and (labels is None or classes.null is None):
             lacking = "this model is unconditional" if not classes.names else "no class_labels were given"
-            cause = lacking if labels is None else "this model has no null class (it had no label dropout)"
+            cause = lacking if labels is None else "this model has no null class: id2label names every embedding"
             raise ValueError(f"guidance_scale={guidance_scale} needs classes to guide to, but {cause}. Use 1.0.")
         if labels is None and classes.names and classes.null is None:
-            raise ValueError("This model has no null class, so it cannot sample without labels. Pass class_labels.")
+            raise ValueError(
+                "This model has no null class, since id2label names every embedding. So it cannot sample without "
+                "labels: "
+                "pass class_labels."
+            )
         if labels is None and classes.null is not None:
             labels = [classes.null]
         elif labels is not None and classes.null is not None and guidance_scale != 1:
@@ -78,11 +94,12 @@ class GuidedNetwork:
         """For images of unknown class: the null class, or class 0 where there is none."""
         return cls(unet, classes, [0] if classes.names and classes.null is None else None, 1.0, device)
 
-    def __call__(self, sample: torch.Tensor, timestep: torch.Tensor | int) -> torch.Tensor:
-        inputs = sample.to(self.dtype)
+    def __call__(self, sample: torch.Tensor, timestep: torch.Tensor | float) -> torch.Tensor:
+        inputs, timestep = sample.to(self.dtype), torch.as_tensor(timestep, device=sample.device)
         if self.labels is None:
             return self.unet(inputs, timestep).sample.to(sample.dtype)
-        inputs = inputs if self.scale == 1 else torch.cat([inputs, inputs])
+        if self.scale != 1:
+            inputs, timestep = torch.cat([inputs, inputs]), timestep.repeat(2) if timestep.ndim else timestep
         output = self.unet(inputs, timestep, class_labels=self.labels.expand(len(inputs))).sample.to(sample.dtype)
         if self.scale == 1:
             return output

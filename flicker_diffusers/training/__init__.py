@@ -1,6 +1,6 @@
-"""The trainer: `train(TrainingSettings.from_preset("tiny", dataset_name="dead-leaves"))`."""
+"""The trainer: `train(TrainingSettings.from_preset("tiny", dataset_name="dead-leaves"))`, and `distill`."""
 
-from .run import TrainingResult, train
-from .settings import TrainingSettings
+from .run import TrainingResult, distill, train
+from .settings import DistillationSettings, TrainingSettings
 
-__all__ = ["TrainingResult", "TrainingSettings", "train"]
+__all__ = ["DistillationSettings", "TrainingResult", "TrainingSettings", "distill", "train"]

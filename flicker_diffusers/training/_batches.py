@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..data import ImageDataset
-from .settings import TrainingSettings
+from .settings import RunSettings
 
 Batch = tuple[torch.Tensor, torch.Tensor, int]
 
@@ -19,7 +19,7 @@ Batch = tuple[torch.Tensor, torch.Tensor, int]
 class Batches(torch.utils.data.Dataset[Batch]):
     """Position → (images, labels, a seed for the noise). Epochs run on into each other, so batches are full."""
 
-    def __init__(self, dataset: ImageDataset, settings: TrainingSettings) -> None:
+    def __init__(self, dataset: ImageDataset, settings: RunSettings) -> None:
         self.dataset, self.size, self.seed = dataset, settings.train_batch_size, settings.seed
         self.center_crop, self.flip = settings.center_crop, settings.random_flip
         self._epoch, self._order = -1, np.empty(0, dtype=np.uint32)

@@ -12,17 +12,15 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
 from .._files import atomic_folder, read_json, scratch_folder, to_json, write_json
-from .._format import FORMAT_VERSION, NewerFormatError, check_format
+from .._format import NewerFormatError, check_format
+from .._hashing import file_hash
 
 logger = logging.getLogger(__name__)
 
 STATE = "state.json"
+# What a checkpoint means by not naming these.
+_FIRST_IDENTITY = {"objective": "train", "process": "ddpm"}
 Tensors = dict[str, dict[str, torch.Tensor]]  # file stem → name → tensor
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _state_hash(state: Mapping[str, Any]) -> str:
@@ -44,10 +42,7 @@ def save(folder: Path, state: dict[str, Any], tensors: Tensors, limit: int | Non
                 save_file(
                     {k: v.detach().cpu().contiguous() for k, v in named.items()}, partial / f"{stem}.safetensors"
                 )
-            state = state | {
-                "format_version": FORMAT_VERSION,
-                "files": {f.name: _sha256(f) for f in partial.iterdir()},
-            }
+            state = state | {"files": {file.name: file_hash(file) for file in partial.iterdir()}}
             write_json(partial / STATE, state | {"sha256": _state_hash(state)})
     except (OSError, SafetensorError) as error:
         raise OSError(
@@ -76,7 +71,7 @@ def verify(path: Path) -> dict[str, Any]:
     if state.get("sha256") != _state_hash(state):
         raise ValueError(f"{STATE} does not match its checksum")
     for name, digest in state["files"].items():
-        if _sha256(path / name) != digest:
+        if file_hash(path / name) != digest:
             raise ValueError(f"{name} does not match its checksum")
     return state
 
@@ -120,7 +115,7 @@ def check_same_run(path: Path, identity: Mapping[str, Any], settings: Mapping[st
         pairs = {key: (to_json(then[key], None), to_json(now[key], None)) for key in now if key in then}
         return "; ".join(f"{key} was {a:.60} and is now {b:.60}" for key, (a, b) in pairs.items() if a != b)
 
-    if different := changes(state["identity"], identity):
+    if different := changes(_FIRST_IDENTITY | state["identity"], identity):
         raise ValueError(
             f"{path} was trained with other noise or model settings: {different}. Resume with the settings in its "
             f"{STATE}, or fine-tune into a new folder with --pretrained_model_name_or_path."

@@ -12,13 +12,17 @@ from .._files import read_json
 from ..data import ImageDataset, load_images
 from ..data.dataset import parse_resolution
 from ..hub._loading import load_unet
-from ..scheduler import FlickerDDPMScheduler
+from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
 from ._presets import NETWORKS, SETTINGS
 from .settings import TrainingSettings
 
 logger = logging.getLogger(__name__)
 
 _MAX_CLASSES = 100_000
+
+
+def is_stock(unet: Any) -> bool:
+    return type(unet).__module__.startswith("diffusers.")
 
 
 def _network_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any]:
@@ -121,7 +125,9 @@ def build_network(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[s
     return unet, dataset, names
 
 
-def build_scheduler(settings: TrainingSettings, dataset: ImageDataset | None) -> FlickerDDPMScheduler:
+def build_scheduler(
+    settings: TrainingSettings, dataset: ImageDataset | None
+) -> FlickerDDPMScheduler | FlickerFlowMatchScheduler:
     """With no data set, the fitted values are stand-ins: that call only checks the settings."""
     eta = None if settings.noise_eta == "none" else settings.noise_eta
     spectrum: Any = [[1.0]] if settings.measured_spectrum else None
@@ -133,6 +139,15 @@ def build_scheduler(settings: TrainingSettings, dataset: ImageDataset | None) ->
             spectrum = measured.noise_spectrum()
         else:
             eta = round(fit_spectrum(measured).eta, 4)
+    noise: dict[str, Any] = {
+        "noise_eta": 0.2 if eta == "auto" else eta,
+        "noise_method": settings.noise_method,
+        "predict_white_noise": settings.predict_white_noise,
+        "noise_spectrum": spectrum,
+        "noise_high_frequency_boost": settings.noise_high_frequency_boost,
+    }
+    if settings.process == "flow":
+        return FlickerFlowMatchScheduler(shift=settings.flow_shift, timestep_spacing="trailing", **noise)
     return FlickerDDPMScheduler(
         num_train_timesteps=settings.ddpm_num_steps,
         beta_start=settings.ddpm_beta_start,
@@ -141,9 +156,5 @@ def build_scheduler(settings: TrainingSettings, dataset: ImageDataset | None) ->
         variance_type=settings.variance_type,
         clip_sample=settings.clip_sample,
         prediction_type=settings.prediction_type,
-        noise_eta=0.2 if eta == "auto" else eta,
-        noise_method=settings.noise_method,
-        predict_white_noise=settings.predict_white_noise,
-        noise_spectrum=spectrum,
-        noise_high_frequency_boost=settings.noise_high_frequency_boost,
+        **noise,
     )

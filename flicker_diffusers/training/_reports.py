@@ -9,39 +9,38 @@ import numpy as np
 from accelerate import Accelerator
 
 from .._files import read_json
-from .._grids import grid, save_picture, seeded_samples
+from .._pictures import grid, save_picture
 from ..data import ImageDataset
 from ..hub import _card
 from ..hub._layout import INDEX
 from ..pipeline import FlickerDDPMPipeline
+from ..sampling._seeded import seeded_samples
 from . import _folder
-from .settings import TrainingSettings
+from ._objective import Objective
+from .settings import RunSettings
 
 logger = logging.getLogger(__name__)
 
 
-def training_info(settings: TrainingSettings, dataset: ImageDataset, step: int, seen: int) -> dict[str, Any]:
+def training_info(settings: RunSettings, dataset: ImageDataset, step: int, seen: int) -> dict[str, Any]:
     """Facts for the model card. A local path is cut to its last part."""
     path = Path(dataset.name).expanduser()
     info: dict[str, Any] = {"dataset": path.resolve().name if path.exists() else dataset.name, "images": len(dataset)}
     if not path.exists() and re.fullmatch(r"[\w.-]+/[\w.-]+", dataset.name):
         info["hub_dataset"] = dataset.name
-    info |= {"preset": settings.preset, "steps": step, "images_seen": seen, "ema": settings.use_ema}
-    if settings.pretrained_model_name_or_path:
-        info["fine_tuned_from"] = Path(settings.pretrained_model_name_or_path).name
-    return info
+    return info | {"steps": step, "images_seen": seen, "ema": settings.use_ema}
 
 
 class Reporter:
     """Writes to the output folder and the trackers. Only the main process calls it."""
 
-    def __init__(self, settings: TrainingSettings, accelerator: Accelerator, dataset: ImageDataset) -> None:
+    def __init__(self, settings: RunSettings, accelerator: Accelerator, objective: Objective) -> None:
         self.settings, self.accelerator, self.folder = settings, accelerator, Path(settings.output_dir)
-        self.evaluator = None
+        self.options, self.evaluator = objective.sampling_options(), None
         if settings.evaluation_steps:
             from ..evaluation import Evaluator, load_reference
 
-            reference = load_reference(settings, dataset.shape[1:])
+            reference = load_reference(settings, objective.dataset.shape[1:])
             features = settings.evaluation_features
             self.evaluator = Evaluator(reference, features, device=accelerator.device, cache_dir=settings.cache_dir)
 
@@ -49,12 +48,8 @@ class Reporter:
         _folder.append_metrics(self.folder, {"step": step, **values})
         self.accelerator.log(values, step=step)
 
-    def _options(self, pipeline: FlickerDDPMPipeline) -> dict[str, Any]:
-        steps = min(self.settings.ddpm_num_inference_steps or len(pipeline.scheduler), len(pipeline.scheduler))
-        return {"num_inference_steps": steps, "guidance_scale": pipeline.config.training_info.get("guidance_scale", 1)}
-
     def preview(self, pipeline: FlickerDDPMPipeline, step: int) -> None:
-        images = seeded_samples(pipeline, 0, self.settings.eval_batch_size, **self._options(pipeline))
+        images = seeded_samples(pipeline, 0, self.settings.eval_batch_size, **self.options)
         picture = grid(images, least_side=64)
         for path in (self.folder / _folder.SAMPLES / f"step-{step:07d}.png", self.folder / _card.GRID):
             save_picture(picture, path)
@@ -66,7 +61,7 @@ class Reporter:
 
     def score(self, pipeline: FlickerDDPMPipeline, step: int) -> None:
         assert self.evaluator is not None
-        result = self.evaluator.evaluate(pipeline, self.settings.evaluation_samples, **self._options(pipeline))
+        result = self.evaluator.evaluate(pipeline, self.settings.evaluation_samples, **self.options)
         self.log(step, {f"eval/{name}": value for name, value in result.scores.items()})
 
     def save_model(self, pipeline: FlickerDDPMPipeline) -> None:

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
 
 from .._config import check_choice, check_count, refuse_unknown
 from ..data import DataSettings
 from ._presets import SETTINGS
 
-__all__ = ["TrainingSettings"]
+__all__ = ["DistillationSettings", "TrainingSettings"]
 
 CIFAR10 = "uoft-cs/cifar10"
 
@@ -31,6 +32,10 @@ class _Model:
 
 @dataclass(frozen=True, kw_only=True)
 class _Diffusion:
+    process: Literal["ddpm", "flow"] = "ddpm"
+    """`flow` is flow matching, which has no use for the --ddpm options of the schedule."""
+    flow_shift: float = 1.0
+    """Above 1, a flow trains and samples more at high noise."""
     noise_eta: float | Literal["auto", "none"] | None = 0.2
     """The noise kernel's exponent. `auto` fits it to the data; `none` is white noise."""
     noise_method: Literal["fft", "cholesky"] = "fft"
@@ -45,6 +50,10 @@ class _Diffusion:
     ddpm_beta_schedule: Literal["linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid", "laplace"] = "linear"
     ddpm_beta_start: float = 1e-4
     ddpm_beta_end: float = 0.028
+    ddpm_num_inference_steps: int | None = None
+    """Sampling steps for grids and evaluation. By default --ddpm_num_steps, or 20 for a flow."""
+    guidance_scale: float = 2.8
+    """For a conditional model's grids and evaluation."""
     variance_type: Literal["fixed_small", "fixed_large"] = "fixed_large"
     clip_sample: bool = False
 
@@ -110,10 +119,6 @@ class _Output:
     save_images_epochs: int = 10
     eval_batch_size: int = 16
     """Images in a sample grid."""
-    ddpm_num_inference_steps: int | None = None
-    """Sampling steps for grids and evaluation. By default --ddpm_num_steps."""
-    guidance_scale: float = 2.8
-    """For a conditional model's grids and evaluation."""
     evaluation_steps: int | None = None
     """Score the model after this many updates, again and again, and plot the curve."""
     evaluation_samples: int = 1000
@@ -131,12 +136,31 @@ class _Output:
 
 
 _AT_LEAST = dict.fromkeys(("seed", "lr_warmup_steps", "dataloader_num_workers"), 0) | {"local_rank": -1}
-_SHARES = ("label_dropout", "lr_warmup_start", "adam_beta1", "adam_beta2", "ema_max_decay")
-_POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma")
+_SHARES = ("label_dropout", "lr_warmup_start", "adam_beta1", "adam_beta2", "ema_max_decay", "matching_share")
+_POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma", "flow_shift", "matching_learning_rate")
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainingSettings(_Output, _Hardware, _Optimization, _Diffusion, _Model, DataSettings):
+class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
+    """What the loop needs, whatever its objective."""
+
+    def check(self) -> None:
+        """Refuse values that are out of range."""
+        for name, hint in get_type_hints(type(self)).items():
+            value = getattr(self, name)
+            if get_origin(hint) is Literal:
+                check_choice(f"--{name}", value, get_args(hint))
+            elif hint is int or (hint == int | None and value is not None):
+                check_count(f"--{name}", value, _AT_LEAST.get(name, 1))
+            elif hint is float:
+                low, high = math.ulp(0) * (name in _POSITIVE), 1 if name in _SHARES else math.inf
+                if not (math.isfinite(value) and low <= value <= high):
+                    span = "from 0 to 1" if name in _SHARES else "above 0" if low else "at least 0"
+                    raise ValueError(f"--{name} must be a finite number, {span}, but got {value}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSettings(RunSettings, _Diffusion, _Model):
     """Train a Flicker-DDPM. The data set is CIFAR-10 from the Hub unless you name another."""
 
     @classmethod
@@ -149,23 +173,57 @@ class TrainingSettings(_Output, _Hardware, _Optimization, _Diffusion, _Model, Da
             values["predict_white_noise"] = True
         if overrides.get("prediction_type", "epsilon") != "epsilon":
             values["predict_white_noise"] = False
+        if overrides.get("process") == "flow" and not overrides.get("pretrained_model_name_or_path"):
+            values["predict_white_noise"] = False
         return cls(**(values | overrides))
 
     @property
     def source(self) -> str:
         return super().source if self.dataset_name or self.train_data_dir else CIFAR10
 
-    def _check(self) -> None:
-        for name, hint in get_type_hints(type(self)).items():
-            value = getattr(self, name)
-            if get_origin(hint) is Literal:
-                check_choice(f"--{name}", value, get_args(hint))
-            elif hint is int or (hint == int | None and value is not None):
-                check_count(f"--{name}", value, _AT_LEAST.get(name, 1))
-            elif hint is float:
-                low, high = math.ulp(0) * (name in _POSITIVE), 1 if name in _SHARES else math.inf
-                if not (math.isfinite(value) and low <= value <= high):
-                    span = "from 0 to 1" if name in _SHARES else "above 0" if low else "at least 0"
-                    raise ValueError(f"--{name} must be a finite number, {span}, but got {value}.")
+    def check(self) -> None:
+        super().check()
         if self.model_config_name_or_path and self.pretrained_model_name_or_path:
             raise ValueError("Pass --model_config_name_or_path or --pretrained_model_name_or_path, not both.")
+        if self.process == "flow" and self.prediction_type != "epsilon":
+            raise ValueError("--process flow always predicts the velocity. Leave --prediction_type out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Student:
+    model: str | None = None
+    """The teacher: a folder, a Hub id, or `bundled`."""
+    steps: int = 1
+    """The student's network calls: 1, 2 or 4."""
+    guidance_scale: float | None = None
+    """The teacher's guidance, which is folded into the student. By default the one that the trainer recorded."""
+    teacher_steps: int = 8
+    """The steps of each of the teacher's trajectories."""
+    matching_share: float = 0.4
+    """The last share of the updates, which matches the teacher's distribution. The others regress trajectories."""
+    matching_learning_rate: float = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistillationSettings(RunSettings, _Student):
+    """Distil a model into a student that makes an image in one, two or four network calls."""
+
+    output_dir: str = "flicker-student"
+    max_train_steps: int | None = 1600
+    """The number of updates, in both stages together."""
+    train_batch_size: int = 64
+    learning_rate: float = 1e-3
+    """Of the first stage."""
+    lr_warmup_start: float = 0.0
+    adam_beta2: float = 0.99
+    adam_weight_decay: float = 0.0
+    use_ema: bool = True
+    ema_max_decay: float = 0.98
+    mixed_precision: Literal["no", "fp16", "bf16", "auto"] | None = "auto"
+
+    def check(self) -> None:
+        super().check()
+        if self.steps not in (1, 2, 4):
+            raise ValueError(f"--steps must be 1, 2 or 4, but got {self.steps}. For more, calibrate the teacher.")
+        if self.model and Path(self.model).resolve() == Path(self.output_dir).resolve():
+            raise ValueError(f"--output_dir {self.output_dir} is the teacher's own folder. Choose another.")

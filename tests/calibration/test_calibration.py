@@ -1,23 +1,26 @@
 import json
 
 import diffusers
+import numpy as np
 import pytest
 import torch
 from support import gaussian
 from support.models import seeded, small_pipeline, small_unet
 
-from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
+from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from flicker_diffusers.analysis._moments import measure_moments
 from flicker_diffusers.calibration import calibrate, fit
-from flicker_diffusers.calibration._grids import Levels
-from flicker_diffusers.calibration._moments import measure_moments
+from flicker_diffusers.calibration._timestep_search import Levels
 from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
+from flicker_diffusers.evaluation._named_samplers import SamplerSpec
 from flicker_diffusers.noise._dct import idct2
-from flicker_diffusers.sampling._calibrated import DataMoments, Plan, fingerprint, radial_bands
+from flicker_diffusers.sampling._calibrated import Plan, fingerprint, radial_bands
+from flicker_diffusers.sampling._start import DataMoments
 from flicker_diffusers.training import TrainingSettings, train
 
-QUICK = {"iterations": 2, "batch_size": 4}
+QUICK = {"iterations": 2, "batch_size": 4, "keep_if_worse": True}
 
 
 def test_the_uncorrected_sampler_is_exact_for_gaussian_data_from_a_short_schedule():
@@ -38,14 +41,14 @@ def test_the_uncorrected_sampler_is_exact_for_gaussian_data_from_a_short_schedul
 
 def test_moments_hold_the_datas_total_power():
     dataset = load_images("dead-leaves", 2, "test")
-    moments, images = measure_moments(dataset), dataset.read(range(len(dataset)))[0]
+    moments, images = measure_moments(dataset.batches()), dataset.read(range(len(dataset)))[0]
     assert float(moments.variance.sum()) == pytest.approx(float(images.var(0, correction=0).sum()), rel=1e-4)
 
 
 @pytest.mark.parametrize("count", [1, 2, 10, 149, 150])
 def test_every_candidate_grid_is_valid(count):
     for first, last, power in [(2.5, 0.015, 20.0), (15.0, 0.08, 2.0)]:
-        grid = Levels(FlickerDDPMScheduler(), 8, 8).grid(count, first, last, power)
+        grid = Levels(FlickerDDPMScheduler().process, (8, 8)).grid(count, first, last, power)
         assert len(set(grid)) == count and list(grid) == sorted(grid, reverse=True) and 0 <= grid[-1] <= grid[0] < 150
 
 
@@ -92,7 +95,8 @@ def test_recomputing_activations_gives_the_same_fit(toy, monkeypatch):
 
 def test_the_command_calibrates_white_weights_into_a_copy_and_then_in_place(toy, tmp_path, capsys):
     diffusers.DDPMPipeline(small_unet(), diffusers.DDPMScheduler()).save_pretrained(tmp_path / "white")
-    options = f"--dataset_name {toy['dataset_name']} --iterations 2 --fit_batch_size 4 --num_samples 8 --json".split()
+    quick = "--iterations 2 --fit_batch_size 4 --keep_if_worse --num_samples 8 --json"
+    options = ["--dataset_name", toy["dataset_name"], *quick.split()]
     assert main(["calibrate", str(tmp_path / "white"), *options]) == 1 and "--output_dir" in capsys.readouterr().err
     assert (
         main(["calibrate", str(tmp_path / "white"), *options, "--steps", "2", "--output_dir", str(tmp_path / "copy")])
@@ -101,3 +105,47 @@ def test_the_command_calibrates_white_weights_into_a_copy_and_then_in_place(toy,
     assert json.loads(capsys.readouterr().out)["steps"]["2"]["after"]["network_calls"] == 2
     assert main(["calibrate", str(tmp_path / "copy"), *options, "--steps", "3"]) == 0
     assert set(FlickerDDPMPipeline.from_pretrained(tmp_path / "copy").config.calibrations) == {"2", "3"}
+
+
+@pytest.mark.parametrize("scheduler", [FlickerDDPMScheduler(), FlickerFlowMatchScheduler()], ids=["ddpm", "flow"])
+def test_a_network_that_is_no_unet_is_calibrated_towards_its_data(scheduler, tmp_path):
+    data = gaussian.data_covariance() / 4
+    images = torch.randn(1200, 16).double() @ torch.linalg.cholesky(data).T
+    np.save(tmp_path / "gaussian.npy", images.view(-1, 4, 4).clamp(-1, 1).numpy())
+    pipeline = gaussian.ideal_pipeline(scheduler, data, gaussian.kernel(0.2, 4, 4))
+    result = calibrate(pipeline, load_images(tmp_path / "gaussian.npy"), 3, iterations=40, batch_size=96)
+    before, after = (
+        gaussian.covariance_error(
+            gaussian.covariance_of(gaussian.draws(pipeline, num_inference_steps=3, use_calibration=on)), data
+        )
+        for on in (False, True)
+    )
+    assert result.kept and after < 0.7 * before
+
+
+@pytest.mark.parametrize(("harm", "measure"), [("mean", "mean color"), ("contrast", "spectrum")])
+def test_a_fit_that_is_worse_on_held_out_images_is_not_kept(harm, measure, tmp_path, monkeypatch, caplog):
+    data = gaussian.data_covariance() / 4
+    np.save(
+        tmp_path / "a.npy", (torch.randn(800, 16).double() @ torch.linalg.cholesky(data).T).view(-1, 4, 4).clamp(-1, 1)
+    )
+    pipeline = gaussian.ideal_pipeline(FlickerDDPMScheduler(), data, gaussian.kernel(0.2, 4, 4))
+
+    def descend(self, timesteps, iterations):
+        corrections = torch.zeros(len(timesteps), 4, 1, self.bands)
+        corrections[-1, 0] = -9
+        self.moments.mean[0, 0, 0] += 2 * (harm == "mean")
+        return corrections
+
+    monkeypatch.setattr(fit._Fit, "descend", descend)
+    result = calibrate(pipeline, load_images(tmp_path / "a.npy"), 10)
+    assert not result.kept and not pipeline.config.calibrations and measure in caplog.text
+
+
+def test_a_named_solver_takes_the_calibrated_start_as_in_the_pipeline(toy):
+    pipeline = small_pipeline()
+    calibrate(pipeline, load_images(toy["dataset_name"]), 3, **QUICK)
+    named, options = SamplerSpec.parse("dpmsolver++:noclip").prepare(pipeline, 5)
+    pipeline.scheduler = diffusers.DPMSolverMultistepScheduler.from_config(pipeline.scheduler.config)
+    assert torch.equal(seeded(named, options["num_inference_steps"]), seeded(pipeline, 5))
+    assert not torch.equal(seeded(pipeline, 5), seeded(pipeline, 5, use_calibration=False))

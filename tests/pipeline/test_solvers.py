@@ -21,6 +21,12 @@ SOLVERS = {
     "euler-linspace": ("EulerDiscrete", {"timestep_spacing": "linspace"}, {}),
     "euler-ancestral": ("EulerAncestralDiscrete", {}, {}),
     "heun": ("HeunDiscrete", {}, {}),
+    "pndm": ("PNDM", {}, {}),
+    "lms": ("LMSDiscrete", {}, {}),
+    "dpm-single": ("DPMSolverSinglestep", {}, {}),
+    "kdpm2": ("KDPM2Discrete", {}, {}),
+    "kdpm2-ancestral": ("KDPM2AncestralDiscrete", {}, {}),
+    "dpm-brownian": ("DPMSolverSDE", {}, {}),
 }
 
 
@@ -70,7 +76,8 @@ def test_every_solver_starts_colored_and_takes_the_requested_steps(name, steps):
     )
     pipeline(latents=white, num_inference_steps=steps, **swap(pipeline, name))
     assert torch.allclose(calls[0][0], scheduler.noise.colorize(white), atol=1e-4) and calls[0][1] == 149
-    assert len({t for _, t in calls}) == steps and min(t for _, t in calls) >= 0
+    stops = calls[:: pipeline.scheduler.order]  # a second-order solver also calls between its steps
+    assert len({t for _, t in stops}) == steps and min(t for _, t in calls) >= 0
 
 
 def test_a_solver_that_cannot_express_the_schedule_is_refused():
@@ -105,6 +112,30 @@ def test_a_scheduler_that_would_ruin_the_images_is_an_error():
     pipeline.scheduler = diffusers.DDIMScheduler()
     with pytest.raises(ValueError, match=r"trained on colored noise.*from_config"):
         seeded(pipeline)
-    pipeline.scheduler = diffusers.PNDMScheduler.from_config(config)
-    with pytest.raises(ValueError, match="cannot run PNDMScheduler"):
+    pipeline.scheduler = diffusers.LCMScheduler.from_config(config)
+    with pytest.raises(ValueError, match="cannot run LCMScheduler"):
         seeded(pipeline)
+
+
+def test_every_compatible_solver_runs_but_edm():
+    tested = {f"{cls}Scheduler" for cls, _, _ in SOLVERS.values()}
+    listed = {cls.__name__ for cls in FlickerDDPMScheduler().compatibles}
+    assert listed - tested <= {"EDMEulerScheduler"}
+
+
+@pytest.mark.parametrize("name", ["ddim", "ddpm", "dpm", "unipc", "euler", "euler-ancestral"])
+def test_noise_prediction_without_signal_is_refused_and_the_advice_works(name):
+    scheduler = FlickerDDPMScheduler(1000, beta_end=0.02, rescale_betas_zero_snr=True, clip_sample=False)
+    pipeline = gaussian.ideal_pipeline(scheduler, DATA, NOISE)
+    swap(pipeline, name)
+    with pytest.raises(ValueError, match=r'zero_snr.*timestep_spacing="leading"'):
+        gaussian.draws(pipeline, 4, num_inference_steps=10)
+    pipeline.scheduler = type(pipeline.scheduler).from_config(pipeline.scheduler.config, timestep_spacing="leading")
+    samples = gaussian.draws(pipeline, 3000, num_inference_steps=100)
+    assert gaussian.covariance_error(gaussian.covariance_of(samples), DATA) < 0.3
+
+
+def test_the_brownian_solver_follows_its_generator():
+    pipeline = small_pipeline()
+    swap(pipeline, "dpm-brownian")
+    assert torch.equal(seeded(pipeline), seeded(pipeline))

@@ -51,7 +51,7 @@ def test_a_step_keeps_the_white_marginal_and_redraws_the_stated_share():
     noise = (result - then.sqrt() * clean) / (1 - then).sqrt()
     assert gaussian.covariance_error(gaussian.covariance_of(noise), torch.eye(16).double()) < 0.05
     posterior = (1 - now / then) * (1 - then) / (1 - now)
-    kept = (1 - posterior / (1 - then)) ** scheduler.noise.mode_variances(4, 4).clamp(max=1)
+    kept = (1 - posterior / (1 - then)) ** scheduler.noise.mode_variances(4, 4).clamp(min=1) ** 0.1
     assert torch.allclose((dct2(noise) * dct2(white)).mean((0, 1)).double(), kept.sqrt(), atol=0.02)
 
 

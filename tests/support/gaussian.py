@@ -42,7 +42,23 @@ class FunctionModel(UNet2DModel):
         return SimpleNamespace(sample=self.function(sample, timestep))
 
 
+def ideal_velocity(scheduler, data, noise, size, mean):
+    def function(sample, timestep):
+        share, x = float(timestep) / len(scheduler), sample.flatten(1).double()
+        solved = torch.linalg.solve((1 - share) ** 2 * data + share**2 * noise, (x - (1 - share) * mean).T).T
+        clean, colored = (
+            part.view(sample.shape) for part in (mean + (1 - share) * solved @ data, share * solved @ noise)
+        )
+        return ((scheduler.noise.whiten(colored) if scheduler.config.predict_white_noise else colored) - clean).to(
+            sample.dtype
+        )
+
+    return FunctionModel(function, size)
+
+
 def ideal_denoiser(scheduler, data, noise, size=(4, 4), mean=0.0):
+    if "shift" in scheduler.config:
+        return ideal_velocity(scheduler, data, noise, size, mean)
     levels, config = scheduler.alphas_cumprod.double().numpy(), scheduler.config
 
     def function(sample, timestep):

@@ -9,14 +9,15 @@ from pathlib import Path
 import torch
 from safetensors.torch import save_file
 
-from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
+from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
+from flicker_diffusers.process import ForwardProcess
 from flicker_diffusers.training import TrainingSettings, _learner, _reports, train
 
 settings, root, rank = json.loads(sys.argv[1]), Path(sys.argv[2]), os.environ["RANK"]
 seen = {"images": [], "noise": [], "weights": []}
-add_noise, update, preview = FlickerDDPMScheduler.add_noise, _learner.Learner.update, _reports.Reporter.preview
+add_noise, update, preview = ForwardProcess.add_noise, _learner.Learner.update, _reports.Reporter.preview
 
 
 def recording_add_noise(self, clean, noise, timesteps):
@@ -31,7 +32,7 @@ def recording_update(self, batches):
     return loss
 
 
-FlickerDDPMScheduler.add_noise, _learner.Learner.update = recording_add_noise, recording_update
+ForwardProcess.add_noise, _learner.Learner.update = recording_add_noise, recording_update
 _reports.Reporter.preview = lambda *arguments: time.sleep(1) or preview(*arguments)
 
 train(TrainingSettings.from_preset(**settings, output_dir=str(root / "whole")))

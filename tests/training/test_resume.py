@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from support.models import COMMAND, ROOT, flags
 
 from flicker_diffusers.cli import main
-from flicker_diffusers.training import TrainingSettings, _checkpoints, _learner, train
+from flicker_diffusers.training import TrainingSettings, _checkpoints, _denoising, _learner, train
 
 WEIGHTS = "unet/diffusion_pytorch_model.safetensors"
 # 40 images in updates of 12, so checkpoints fall mid-epoch. The preset adds EMA and flips, the network dropout.
@@ -96,7 +96,7 @@ def test_a_resume_with_another_model_or_noise_is_refused(toy, tmp_path, change, 
 @pytest.mark.parametrize("fault", ["disk", "loss"])
 def test_a_full_disk_or_a_bad_loss_leaves_the_last_good_checkpoint(toy, tmp_path, monkeypatch, fault):
     run(toy, tmp_path, max_train_steps=2)
-    save, loss = _checkpoints.save_file, _learner.Learner.loss
+    save, loss = _checkpoints.save_file, _denoising.Denoising.loss
 
     def full(tensors, path):
         if "optimizer" in path.name:
@@ -106,7 +106,7 @@ def test_a_full_disk_or_a_bad_loss_leaves_the_last_good_checkpoint(toy, tmp_path
     if fault == "disk":
         monkeypatch.setattr(_checkpoints, "save_file", full)
     else:
-        monkeypatch.setattr(_learner.Learner, "loss", lambda self, batch: loss(self, batch) * float("nan"))
+        monkeypatch.setattr(_denoising.Denoising, "loss", lambda *arguments: loss(*arguments) * float("nan"))
     with pytest.raises((OSError, FloatingPointError), match="intact"):
         run(toy, tmp_path, resume_from_checkpoint="latest", checkpoints_total_limit=1)
     assert list(_checkpoints.listing(tmp_path)) == [2] and _checkpoints.verify(tmp_path / "checkpoint-2")["step"] == 2

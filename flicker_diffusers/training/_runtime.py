@@ -12,7 +12,7 @@ import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
 from accelerate.tracking import get_available_trackers
 
-from .settings import TrainingSettings
+from .settings import RunSettings
 
 # The other ranks wait while the first decodes the data or samples a preview.
 _PATIENCE = timedelta(hours=24)
@@ -39,7 +39,7 @@ def _tracker(name: str | None) -> str | None:
     return name
 
 
-def make_accelerator(settings: TrainingSettings) -> Accelerator:
+def make_accelerator(settings: RunSettings) -> Accelerator:
     precision = settings.mixed_precision
     if precision == "auto":
         precision = "bf16" if has_native_bf16() else None

@@ -30,7 +30,7 @@ def quadratic(total: int, count: int) -> list[int]:
     return [int(t) - 1 for t in np.maximum((total * (rank / count) ** 2).round(), rank)]
 
 
-def checked(timesteps: Sequence[int] | torch.Tensor, total: int) -> list[int]:
+def checked(timesteps: Sequence[float] | torch.Tensor, total: int) -> list[int]:
     """A user's own grid, as plain integers."""
     values = torch.as_tensor(timesteps).flatten().tolist()
     if not values:
@@ -43,11 +43,17 @@ def checked(timesteps: Sequence[int] | torch.Tensor, total: int) -> list[int]:
     return [int(value) for value in values]
 
 
-def as_index(timesteps: torch.Tensor | int, total: int, batch_size: int) -> torch.Tensor:
-    """Training timesteps as a flat int64 index: one for the batch, or one a sample."""
+def one_or_each(timesteps: torch.Tensor | float, batch_size: int) -> torch.Tensor:
+    """Flat timesteps: one for the batch, or one a sample."""
     flat = torch.as_tensor(timesteps).flatten()
     if len(flat) != 1 and len(flat) != batch_size:
         raise ValueError(f"Got {len(flat)} timesteps for a batch of {batch_size}. Pass one, or one for each sample.")
+    return flat
+
+
+def as_index(timesteps: torch.Tensor | float, total: int, batch_size: int) -> torch.Tensor:
+    """Training timesteps as an int64 index into a table of `total` levels."""
+    flat = one_or_each(timesteps, batch_size)
     index = flat.long()
     # Reading values from an accelerator would stall it; there, `index_select` does the range check.
     if not torch.compiler.is_compiling() and (flat.device.type == "cpu" or flat.is_floating_point()):

@@ -1,33 +1,38 @@
-"""The search for timesteps. Noise levels here are σ = √((1 − ᾱ)/ᾱ)."""
+"""The search for timesteps. Noise levels here are σ, the ratio of noise to signal."""
 
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import torch
 
-from ..scheduler import FlickerDDPMScheduler
+from ..process import ForwardProcess
 
 # Candidates for the first σ, the last σ of the fine detail, and the power in which σ is evenly spaced.
 _CHOICES = ((6.0, 2.5, 15.0), (0.035, 0.015, 0.08), (5.0, 2.0, 20.0))
 
 
 class Levels:
-    def __init__(self, process: FlickerDDPMScheduler, height: int, width: int) -> None:
-        levels, noise = np.array([level for level in process._levels[:-1] if level > 0]), process._forward_noise
-        self.sigmas = np.sqrt(1 / levels - 1)
+    def __init__(self, process: ForwardProcess, size: tuple[int, ...]) -> None:
+        self.timesteps = [timestep for timestep in process.schedule.timesteps if process.level(timestep).signal > 0]
+        self.sigmas = np.array([process.level(timestep).sigma for timestep in self.timesteps])
         # Colored noise is weaker than white in most modes, so it needs a larger σ to hide as much detail.
-        self.detail = 1.0 if noise is None else float(noise.mode_variances(height, width).log().mean().mul(0.5).exp())
+        variances = process.mode_variances(torch.empty(1, 1, *size, dtype=torch.float64, device="cpu"))
+        self.detail = float(variances.log().mean().mul(0.5).exp())
+
+    def _place(self, sigma: float) -> int:
+        return int(np.abs(np.log(self.sigmas / sigma)).argmin())
 
     def nearest(self, sigma: float) -> int:
-        return int(np.abs(np.log(self.sigmas / sigma)).argmin())
+        return self.timesteps[self._place(sigma)]
 
     def grid(self, count: int, first: float, last: float, power: float) -> tuple[int, ...]:
         first = min(first, self.sigmas[-1])
         ends = np.array([first, min(last / self.detail, first / 2)]) ** (1 / power)
-        rising = np.array([self.nearest(sigma) for sigma in np.linspace(ends[0], ends[1], count)[::-1] ** power])
+        rising = np.array([self._place(sigma) for sigma in np.linspace(ends[0], ends[1], count)[::-1] ** power])
         rank = np.arange(count)
         distinct = np.minimum(np.maximum.accumulate(rising - rank), len(self.sigmas) - count) + rank
-        return tuple(distinct[::-1].tolist())
+        return tuple(self.timesteps[place] for place in distinct[::-1])
 
     def search(self, count: int, loss: Callable[[tuple[int, ...]], float]) -> list[int]:
         """Improve one of the three choices at a time."""

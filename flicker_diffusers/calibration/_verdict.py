@@ -1,0 +1,48 @@
+"""Whether a fitted sampler is no worse than the plain one, on images that the fit never saw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..analysis.spectra import abs2, fourier, radial_average
+from ..evaluation.distances import spectrum_error
+from ._critic import Critic
+
+
+@dataclass(frozen=True)
+class Score:
+    value: float
+    """Lower is better."""
+    error: float
+    """The standard error that comes from having few images."""
+
+
+def _colors_and_power(batches: list[torch.Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """One row an image: the mean of each channel, and the power in each ring."""
+    clamped = [batch.clamp(-1, 1).float().cpu() for batch in batches]
+    colors = torch.cat([batch.flatten(2).mean(2) for batch in clamped]).numpy()
+    return colors, np.concatenate([radial_average(abs2(fourier(batch)).mean(1).numpy()) for batch in clamped])
+
+
+def _standard_error(*sets: np.ndarray) -> np.ndarray:
+    return np.sqrt(sum(rows.var(0) / len(rows) for rows in sets))
+
+
+def score(samples: list[torch.Tensor], held_out: list[torch.Tensor], critic: Critic) -> dict[str, Score]:
+    (colors, power), (real_colors, real_power) = _colors_and_power(samples), _colors_and_power(held_out)
+    color_gap = np.abs(colors.mean(0) - real_colors.mean(0)).mean()
+    relative_power = [rows / (rows.mean(0) + 1e-12) for rows in (power, real_power)]
+    return {
+        "loss": Score(*critic.between(samples, held_out)),
+        "mean color": Score(float(color_gap), float(_standard_error(colors, real_colors).mean())),
+        "spectrum": Score(
+            spectrum_error(power.mean(0), real_power.mean(0)), float(_standard_error(*relative_power).mean())
+        ),
+    }
+
+
+def worse_in(fitted: dict[str, Score], plain: dict[str, Score]) -> list[str]:
+    """The measures in which `fitted` is behind by more than a standard error, or not finite."""
+    limits = {name: plain[name].value + min(plain[name].error, fitted[name].error) for name in plain}
+    return [name for name, limit in limits.items() if not fitted[name].value <= limit]

@@ -1,0 +1,146 @@
+"""`ForwardProcess`: everything that training and sampling need to know about how the weights see noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .._config import check_choice
+from ..noise._dct import dct2, idct2
+from ..noise.generator import ColoredNoiseGenerator, Generators, check_floating, white_noise, working_dtype
+from ._clipping import Clamp, Threshold
+from ._levels import Level, Schedule
+from ._tensor_checks import check_like, check_rank
+
+__all__ = ["ForwardProcess"]
+
+# Every kind of network output is p x₀ + q L ε. These give (p, q).
+_WEIGHTS: dict[str, Callable[[Level], tuple[Any, Any]]] = {
+    "epsilon": lambda level: (0.0, 1.0),
+    "sample": lambda level: (1.0, 0.0),
+    "v_prediction": lambda level: (-level.noise, level.signal),
+    "flow": lambda level: (-1.0, 1.0),
+}
+_SOLVER_ROUNDS = 24  # each about halves the error
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, float) and value == 0
+
+
+@dataclass(frozen=True)
+class ForwardProcess:
+    """x_t = a x₀ + b L ε, with white ε, and what the network predicts from x_t.
+
+    Attributes:
+        schedule: Gives the `Level` (a, b) of each timestep.
+        noise: Holds L. None is white noise.
+        prediction: The output is L ε ("epsilon"), x₀ ("sample"), a L ε − b x₀ ("v_prediction") or L ε − x₀ ("flow").
+        white_output: The output holds ε in place of L ε, which makes the loss a plain MSE.
+        clipping: The limit on a predicted x₀, if any.
+    """
+
+    schedule: Schedule
+    noise: ColoredNoiseGenerator | None
+    prediction: str
+    white_output: bool = False
+    clipping: Clamp | Threshold | None = None
+
+    def level(self, timestep: float) -> Level:
+        return self.schedule.level(timestep)
+
+    def colorize(self, white: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
+        """L x, or Lᵀ x."""
+        return white if self.noise is None else self.noise.colorize(white, transpose=transpose)
+
+    def whiten(self, colored: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
+        """L⁻¹ x, or L⁻ᵀ x."""
+        return colored if self.noise is None else self.noise.whiten(colored, transpose=transpose)
+
+    def draw_noise(self, like: torch.Tensor, generator: Generators = None) -> torch.Tensor:
+        """A fresh L ε."""
+        draw = white_noise if self.noise is None else self.noise.sample
+        return draw(like.shape, generator, like.device, like.dtype)
+
+    def mode_variances(self, like: torch.Tensor) -> torch.Tensor:
+        """The variance of L ε in each DCT mode of `like`."""
+        return like.new_ones(like.shape[-2:]) if self.noise is None else self.noise.mode_variances_like(like)
+
+    def clip(self, clean: torch.Tensor) -> torch.Tensor:
+        return clean if self.clipping is None else self.clipping(clean)
+
+    def add_noise(self, clean: torch.Tensor, white: torch.Tensor, timesteps: torch.Tensor | float) -> torch.Tensor:
+        """x_t, in the dtype of `clean`."""
+        wide, white, level = self.training_inputs(clean, white, timesteps)
+        return (level.signal * wide + level.noise * self.colorize(white)).to(clean.dtype)
+
+    def loss(
+        self,
+        output: torch.Tensor,
+        clean: torch.Tensor,
+        white: torch.Tensor,
+        timesteps: torch.Tensor | float,
+        reduction: str = "mean",
+    ) -> torch.Tensor:
+        """rᵀ Σ⁻¹ r per element for the output's residual r, or rᵀ r for a white output."""
+        check_choice("reduction", reduction, ("mean", "sum", "none"))
+        clean, white, level = self.training_inputs(clean, white, timesteps)
+        check_like("model_output", output, clean)
+        of_clean, of_noise = _WEIGHTS[self.prediction](level)
+        noise_part = output.to(clean.dtype) - of_clean * clean
+        residual = (noise_part if self.white_output else self.whiten(noise_part)) - of_noise * white
+        losses = residual.square().flatten(1).mean(1)
+        if reduction == "none":
+            return losses
+        return losses.mean() if reduction == "mean" else losses.sum()
+
+    def training_inputs(
+        self, clean: torch.Tensor, white: torch.Tensor, timesteps: torch.Tensor | float
+    ) -> tuple[torch.Tensor, torch.Tensor, Level]:
+        """x₀, ε and their level, checked and in float32 or wider: in 16 bits the first level has no noise."""
+        (check_floating if self.noise is None else check_rank)("original_samples", clean)
+        check_like("noise", white, clean)
+        clean = clean.to(working_dtype(clean.dtype))
+        return clean, white.to(clean.dtype), self.schedule.levels(timesteps, clean)
+
+    def check_predicts_image(self, level: Level) -> None:
+        """Refuse a level at which the output says nothing about x₀, unless a clamp bounds the guess."""
+        if self.prediction == "epsilon" and _is_zero(level.signal) and not isinstance(self.clipping, Clamp):
+            raise ValueError(
+                "This schedule ends with no signal (rescale_betas_zero_snr), where a noise prediction says nothing "
+                'about the image. Start below that timestep, with timestep_spacing="leading" and 2 to '
+                f'{len(self.schedule.timesteps) // 2} steps, or train new weights with prediction_type="v_prediction".'
+            )
+
+    def clean_from_output(self, output: torch.Tensor, sample: torch.Tensor, level: Level) -> torch.Tensor:
+        """x̂₀, not yet clipped."""
+        self.check_predicts_image(level)
+        of_clean, of_noise = _WEIGHTS[self.prediction](level)
+        if _is_zero(of_noise) and of_clean == 1:
+            return output
+        # Eliminate the noise between x = a x₀ + b L ε and the output.
+        noise_free = of_noise * sample - level.noise * (self.colorize(output) if self.white_output else output)
+        plain, colored = of_noise * level.signal, -of_clean * level.noise
+        if self.white_output and self.noise is not None and not _is_zero(of_clean):
+            return self._solve(plain, colored, noise_free)
+        return noise_free / (plain + colored)
+
+    def output_from_clean(self, clean: torch.Tensor, sample: torch.Tensor, level: Level) -> torch.Tensor:
+        """The output that `clean_from_output` turns into `clean`."""
+        of_clean, of_noise = _WEIGHTS[self.prediction](level)
+        noise = self.noise_from_clean(clean, sample, level)
+        return of_clean * clean + of_noise * (self.whiten(noise) if self.white_output else noise)
+
+    def noise_from_clean(self, clean: torch.Tensor, sample: torch.Tensor, level: Level) -> torch.Tensor:
+        """The L ε that leads from `clean` to `sample`."""
+        return (sample - level.signal * clean) / level.noise
+
+    def _solve(self, plain: Any, colored: Any, target: torch.Tensor) -> torch.Tensor:
+        """x with (plain + colored · L) x = target. L is nearly diagonal in the DCT, so refinement converges."""
+        diagonal = plain + colored * self.mode_variances(target).sqrt()
+        solution = idct2(dct2(target) / diagonal)
+        for _ in range(_SOLVER_ROUNDS):
+            residual = target - plain * solution - colored * self.colorize(solution)
+            solution = solution + idct2(dct2(residual) / diagonal)
+        return solution

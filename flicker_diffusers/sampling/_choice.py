@@ -1,0 +1,149 @@
+"""`choose_sampler`: the one place that decides how a pipeline is sampled."""
+
+import copy
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from ..scheduler._swap import is_colored, is_flow
+from ._base import RuleSampler, Sampler
+from ._calibrated import CalibratedSampler, Plan, fingerprint
+from ._solvers import SOLVERS, SolverSampler
+from ._student import Student
+
+logger = logging.getLogger(__name__)
+
+OwnScheduler = FlickerDDPMScheduler | FlickerFlowMatchScheduler
+# Stock schedulers whose step is one of our own rules.
+_PLAIN = ("DDPMScheduler", "FlowMatchEulerDiscreteScheduler")
+_FLOW_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of a pipeline call that choose its sampler."""
+
+    num_inference_steps: int | None = None
+    timesteps: Sequence[float] | None = None
+    eta: float = 0.0
+    use_calibration: bool = True
+    guidance_scale: float = 1.0
+
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> "Request":
+        return cls(**{key: value for key, value in options.items() if key in cls.__dataclass_fields__})
+
+
+def plain_scheduler(scheduler: Any) -> OwnScheduler:
+    """A new Flicker scheduler with the forward process that any scheduler's config describes, and no more."""
+    white = {"noise_eta": None, "noise_spectrum": None, "noise_high_frequency_boost": 0.0}
+    changes = {"second_order": None, **({} if is_colored(scheduler.config) else white)}
+    cls = FlickerFlowMatchScheduler if is_flow(scheduler.config) else FlickerDDPMScheduler
+    return cls.from_config(scheduler.config, **changes)
+
+
+def own_scheduler(scheduler: Any) -> OwnScheduler:
+    return scheduler if isinstance(scheduler, OwnScheduler) else plain_scheduler(scheduler)
+
+
+def default_steps(pipeline: Any) -> int:
+    """A student's own count; 50 for a flow; or else every timestep of the schedule."""
+    if pipeline.config.distillation:
+        return len(pipeline.config.distillation["timesteps"])
+    total = pipeline.scheduler.config.num_train_timesteps
+    return min(total, _FLOW_STEPS) if is_flow(pipeline.scheduler.config) else total
+
+
+def _kinds(scheduler: Any) -> set[str]:
+    return {cls.__name__ for cls in type(scheduler).__mro__}
+
+
+def _check_scheduler(scheduler: Any, eta: float) -> None:
+    kinds, name = _kinds(scheduler), type(scheduler).__name__
+    if is_flow(scheduler.config) and "FlowMatchEulerDiscreteScheduler" not in kinds:
+        raise ValueError(
+            f"FlickerDDPMPipeline cannot run {name} on flow-matching weights. For a multistep solver, load the model "
+            "again and set pipe.scheduler = FlickerFlowMatchScheduler.from_config(pipe.scheduler.config, "
+            "second_order=True)."
+        )
+    if kinds.isdisjoint(SOLVERS + _PLAIN):
+        raise ValueError(
+            f"FlickerDDPMPipeline cannot run {name}. Load the model again, and make FlickerDDPMScheduler or one of "
+            f"DDPMScheduler, {', '.join(SOLVERS)} with from_config(pipe.scheduler.config)."
+        )
+    if eta and ("DDIMScheduler" not in kinds or not 0 <= eta <= 1):
+        raise ValueError(
+            f"eta={eta} is DDIM's share of fresh noise: it needs DDIMScheduler and a value from 0 to 1. "
+            "The noise exponent is the scheduler's noise_eta."
+        )
+    for option in ("use_dynamic_shifting", "invert_sigmas"):
+        if is_flow(scheduler.config) and scheduler.config.get(option):
+            raise ValueError(f"FlickerDDPMPipeline does not support {option}. Use the pipeline of these weights.")
+
+
+def _grid(own: OwnScheduler, steps: int | None, timesteps: Sequence[float] | None) -> list[Any]:
+    if timesteps is not None and steps is not None:
+        raise ValueError("Pass either `num_inference_steps` or `timesteps`, and not both.")
+    if timesteps is not None:
+        return own.process.schedule.checked(timesteps)
+    private = copy.copy(own)
+    private.set_timesteps(steps)
+    return private.timesteps.tolist()
+
+
+def _plan(saved: Mapping[str, Any] | None, own: OwnScheduler, shape: Sequence[int]) -> Plan | None:
+    if saved is None:
+        return None
+    plan = Plan.from_config(saved)
+    if saved["fingerprint"] == fingerprint(own, shape):
+        return plan
+    logger.warning("The saved calibration was fitted for another size or scheduler config. Not using it.")
+    return None
+
+
+def _student_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> Sampler:
+    saved, scheduler = pipeline.config.distillation, pipeline.scheduler
+    student = Student.from_config(saved)
+    count, asked = len(student.timesteps), request.num_inference_steps
+    made_for = f"This model was distilled for {count} step{'s' * (count > 1)}"
+    if asked not in (None, count) or request.timesteps is not None:
+        given = f"num_inference_steps={asked}" if request.timesteps is None else "`timesteps`"
+        raise ValueError(f"{made_for} at its own timesteps, but got {given}. Leave it out, or sample the teacher.")
+    if request.guidance_scale != 1:
+        raise ValueError(
+            f"{made_for}, with the guidance {student.guidance_scale:g} folded in, but got guidance_scale="
+            f"{request.guidance_scale}. Leave it out, or distil again with another --guidance_scale."
+        )
+    if tuple(shape) != pipeline.sample_shape:
+        raise ValueError(f"{made_for} at the shape {pipeline.sample_shape}, but got {tuple(shape)}. Use that shape.")
+    is_own = isinstance(scheduler, OwnScheduler) and not scheduler.config.second_order
+    if not is_own or saved["fingerprint"] != fingerprint(scheduler, shape):
+        raise ValueError(
+            f"{made_for} of its own sampler, which this {type(scheduler).__name__} would replace. Load the model "
+            "again and keep its scheduler."
+        )
+    return student.sampler(scheduler.process)
+
+
+def choose_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> Sampler:
+    """A new sampler for one call on samples of `shape`, or an error that says what would work."""
+    scheduler = pipeline.scheduler
+    pipeline.check_scheduler()
+    _check_scheduler(scheduler, request.eta)
+    if pipeline.config.distillation:
+        return _student_sampler(pipeline, shape, request)
+    steps, own = request.num_inference_steps, own_scheduler(scheduler)
+    if steps is None and request.timesteps is None:
+        steps = default_steps(pipeline)
+    grid = _grid(own, steps, request.timesteps)
+    calibrations = (pipeline.config.calibrations or {}) if request.use_calibration else {}
+    if _kinds(scheduler).isdisjoint(_PLAIN):
+        assert isinstance(own, FlickerDDPMScheduler)
+        # A stock solver takes only the start, which all calibrations share.
+        plan = _plan(next(iter(calibrations.values()), None), own, shape)
+        custom = None if request.timesteps is None else grid
+        return SolverSampler(scheduler, own, len(grid), custom, request.eta, plan.moments if plan else None)
+    plan = _plan(calibrations.get(str(steps)), own, shape) if scheduler is own else None
+    return RuleSampler(own.step_rule, grid) if plan is None else CalibratedSampler(own.process, plan)

@@ -1,0 +1,66 @@
+"""A start with the mean and the spectrum that x_t has on the data, for schedules that end with signal left."""
+
+import base64
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from safetensors.torch import load, save
+
+from ..noise._dct import dct2, idct2, without_autocast
+from ..process import ForwardProcess, Level
+
+
+def half_octaves(frequency: torch.Tensor) -> torch.Tensor:
+    """The band of each DCT frequency, numbered from 0 without gaps."""
+    return torch.unique((2 * torch.log2(frequency.double() + 1)).round(), return_inverse=True)[1]
+
+
+def pack(tensors: Mapping[str, torch.Tensor]) -> str:
+    """Small tensors as text, for a config."""
+    plain = {key: value.detach().float().cpu().contiguous() for key, value in tensors.items()}
+    return base64.b64encode(save(plain)).decode()
+
+
+def unpack(text: str) -> dict[str, torch.Tensor]:
+    return load(base64.b64decode(text))
+
+
+@dataclass(frozen=True)
+class DataMoments:
+    """A Gaussian summary of the data, small at any resolution."""
+
+    colors: torch.Tensor  # (C, C): one principal color a column
+    mean: torch.Tensor  # (C, ≤8, ≤8): of the lowest modes
+    variance: torch.Tensor  # (C, vertical bands, horizontal bands)
+
+
+class MeasuredStart:
+    """Works on modes: DCT coefficients along the data's principal colors, for the size and device of `like`."""
+
+    def __init__(self, process: ForwardProcess, moments: DataMoments, level: Level, like: torch.Tensor) -> None:
+        height, width = like.shape[-2:]
+        rows, columns = (half_octaves(torch.arange(n, device="cpu")) for n in (height, width))
+        margins = (0, width - moments.mean.shape[2], 0, height - moments.mean.shape[1])
+        self.process, self.level, self.colors = process, level, moments.colors.to(like)
+        self.data_mean = torch.nn.functional.pad(moments.mean, margins).to(like)
+        data_over_noise = moments.variance[:, rows[:, None], columns].to(like) / process.mode_variances(like)
+        self.scale = (level.signal**2 * data_over_noise + level.noise**2).sqrt()
+
+    def to_pixels(self, modes: torch.Tensor) -> torch.Tensor:
+        with without_autocast(modes.device):
+            return idct2(torch.einsum("nd...,cd->nc...", modes, self.colors)).contiguous()
+
+    def to_modes(self, pixels: torch.Tensor) -> torch.Tensor:
+        with without_autocast(pixels.device):
+            return torch.einsum("nc...,cd->nd...", dct2(pixels), self.colors)
+
+    def modes_from_white(self, white: torch.Tensor, gain: torch.Tensor | float = 1.0) -> torch.Tensor:
+        return self.level.signal * self.data_mean + self.scale * gain * self.to_modes(self.process.colorize(white))
+
+    def from_white(self, white: torch.Tensor) -> torch.Tensor:
+        return self.to_pixels(self.modes_from_white(white))
+
+    def to_white(self, sample: torch.Tensor) -> torch.Tensor:
+        centred = self.to_modes(sample) - self.level.signal * self.data_mean
+        return self.process.whiten(self.to_pixels(centred / self.scale))

@@ -1,0 +1,81 @@
+"""What `step` adds to a step rule, because the loop around it is somebody else's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from ..noise._dct import dct2
+from ..noise.generator import Generators, check_generators
+from ..process import ForwardProcess, Level
+from ..process._reverse import Step
+from ..process._tensor_checks import non_finite
+
+Pair = tuple[torch.Tensor, torch.Tensor]
+
+
+def step_in_groups(
+    step: Callable[[torch.Tensor, int, torch.Tensor, Generators], Pair],
+    output: torch.Tensor,
+    places: list[int],
+    sample: torch.Tensor,
+    generator: Generators,
+) -> Pair:
+    """(x', x̂₀) for images at one place on the grid, or each at its own."""
+    if len(set(places)) == 1:
+        return step(output, places[0], sample, generator)
+    check_generators(generator, len(sample))
+    result, clean = torch.empty_like(sample), torch.empty_like(sample)
+    for place in dict.fromkeys(places):
+        rows = [row for row, own in enumerate(places) if own == place]
+        generators = [generator[row] for row in rows] if isinstance(generator, list) else generator
+        stepped = step(output[rows], place, sample[rows], generators)
+        result[rows], clean[rows] = (part.to(sample.dtype) for part in stepped)
+    return result, clean
+
+
+def _looks_white(sample: torch.Tensor, variances: torch.Tensor, level: Level) -> torch.Tensor:
+    """Whether each start is likelier under N(0, I) than as a colored x_t, shaped to broadcast.
+
+    A colored x_t is pure noise, or that noise on an image with any amount of fine detail.
+    """
+    power = dct2(sample).square()
+
+    def cost(variance: torch.Tensor) -> torch.Tensor:
+        return (power / variance + variance.log()).sum(tuple(range(1, sample.ndim)), keepdim=True) / 2
+
+    colored = torch.minimum(cost(variances), cost(level.noise**2 * variances + level.signal**2))
+    evidence = colored - cost(torch.ones_like(variances))
+    # On a grid of a few pixels one image says little, so the rest of the batch breaks near-ties.
+    return evidence + (2 * evidence.mean()).clamp(-10, 10) > 0
+
+
+def recolor_white_start(process: ForwardProcess, first: Step, start: torch.Tensor, scale: float) -> Step:
+    """Stock loops start from white noise, which colored weights have never seen. Answer it with `scale` · L ε."""
+    if process.noise is None:
+        return first
+    start = start.to(first.sample.dtype)
+    white = _looks_white(start, process.mode_variances(start), first.before)
+    if first.after.noise == 0 and bool(white.any()):
+        raise ValueError(
+            "A white start costs colored weights one step, so one step leaves none to denoise with. "
+            "Use more steps, or FlickerDDPMPipeline, which starts from colored noise."
+        )
+    sample = torch.where(white, scale * process.colorize(start), first.sample)
+    return replace(first, sample=sample, clean=torch.where(white, 0.0, first.clean), void=white)
+
+
+def checked_finite(result: torch.Tensor, output: torch.Tensor, timestep: float, is_last: bool) -> torch.Tensor:
+    """Raise on NaN or infinity. An accelerator is read at the last step only, so there the fault is passed on."""
+    total = output.detach().sum(dtype=torch.float32) + result.detach().sum(dtype=torch.float32)
+    can_read = not (result.is_meta or torch.compiler.is_compiling()) and (is_last or result.device.type == "cpu")
+    if not can_read:
+        return result + 0 * total  # clipping would otherwise hide an infinite output
+    if not total.isfinite():
+        raise non_finite(f"by timestep {timestep:g}")
+    return result
+
+
+def as_history(step: Step, dtype: torch.dtype) -> Step:
+    """What the caller is handed, in a copy that neither the caller's edits nor its autograd graph can reach."""
+    return replace(step, sample=step.sample.detach().to(dtype, copy=True), clean=step.clean.detach().clone())

@@ -1,0 +1,218 @@
+"""`FlickerDDPMScheduler`: `DDPMScheduler`'s interface on a forward process with colored noise."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from diffusers.configuration_utils import register_to_config
+from diffusers.schedulers.scheduling_ddpm import DDPMScheduler, DDPMSchedulerOutput
+
+from .._config import check_count, init_defaults
+from ..noise.generator import Generators
+from ..process import ForwardProcess, _timesteps
+from ..process._clipping import Clamp, Threshold
+from ..process._levels import CLEAN, BetaSchedule
+from ..process._reverse import Step, StepRule
+from . import _guards, _swap
+from ._options import check_betas, check_ddpm_options
+from ._shared import ColoredScheduler
+
+__all__ = ["FlickerDDPMScheduler"]
+
+
+class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
+    """DDPM with x_t = √ᾱ x₀ + √(1 − ᾱ) L ε (arXiv 2606.03393). It takes every option of `DDPMScheduler`.
+
+    Every `noise` argument is standard white noise, as everywhere in diffusers. The scheduler colors it.
+
+    Args:
+        noise_eta: The kernel's exponent. None is white noise.
+        noise_method: "fft" or "cholesky"; see `ColoredNoiseGenerator`.
+        trained_noise: What the weights were trained on. With "white" the forward process stays white,
+            and the kernel only sets how fast each mode's noise is redrawn. `from_config`
+            picks that for a stock config.
+        predict_white_noise: The network outputs ε instead of L ε, which makes the loss a plain MSE.
+        noise_spectrum: A variance for each DCT mode, used in place of the kernel.
+        noise_high_frequency_boost: Extra high-frequency power on top of `noise_spectrum`.
+        second_order: Extrapolate the predicted image from the last step's, at no extra network call. By default
+            only the swap on white weights does.
+    """
+
+    # Saved pipelines name a component by its module, so moving this file must not change that name.
+    __module__ = "flicker_diffusers"
+
+    @register_to_config
+    def __init__(
+        self,
+        num_train_timesteps: int = 150,
+        beta_start: float = 1e-4,
+        beta_end: float = 0.028,
+        beta_schedule: str = "linear",
+        trained_betas: np.ndarray | list[float] | None = None,
+        variance_type: str = "fixed_small",
+        clip_sample: bool = True,
+        prediction_type: str = "epsilon",
+        thresholding: bool = False,
+        dynamic_thresholding_ratio: float = 0.995,
+        clip_sample_range: float = 1.0,
+        sample_max_value: float = 1.0,
+        timestep_spacing: str = "trailing",
+        steps_offset: int = 0,
+        rescale_betas_zero_snr: bool = False,
+        noise_eta: float | None = 0.2,
+        noise_method: str = "fft",
+        trained_noise: str = "colored",
+        predict_white_noise: bool = False,
+        noise_spectrum: Sequence[Sequence[float]] | np.ndarray | torch.Tensor | None = None,
+        noise_high_frequency_boost: float = 0.0,
+        second_order: bool | None = None,
+    ) -> None:
+        check_ddpm_options(self.config)
+        super().__init__(**{key: self.config[key] for key in init_defaults(DDPMScheduler)})
+        check_betas(self.betas, num_train_timesteps)
+        self.register_to_config(trained_betas=None if trained_betas is None else [float(b) for b in trained_betas])
+        self._make_noise()
+
+    _adopt = staticmethod(_swap.adopt_ddpm)
+
+    def _swap_notice(self) -> str:
+        options = 'trained_noise="colored"'
+        if self.variance_type.startswith("learned"):
+            options += ', variance_type="fixed_small"'
+        if self.config.prediction_type == "epsilon":
+            how = f"pass {options}, predict_white_noise=True to from_config"
+        else:
+            how = f"pass {options} to from_config, and take the loss from scheduler.training_loss"
+        return (
+            "its forward process stays white, and a stock training loop learns no color. To train or fine-tune with "
+            f"colored noise, {how}."
+        )
+
+    @property
+    def process(self) -> ForwardProcess:
+        """The forward process that the config describes."""
+        config = self.config
+        clipping: Clamp | Threshold | None = Clamp(config.clip_sample_range) if config.clip_sample else None
+        if config.thresholding:
+            clipping = Threshold(config.dynamic_thresholding_ratio, config.sample_max_value)
+        return ForwardProcess(
+            self._schedule, self._forward_noise, config.prediction_type, config.predict_white_noise, clipping
+        )
+
+    @property
+    def step_rule(self) -> StepRule:
+        """What `step` does, free of any run's state."""
+        tint = self.noise if self.config.trained_noise == "white" else None
+        second_order = tint is not None if self.config.second_order is None else self.config.second_order
+        return StepRule(self.process, "posterior", self.variance_type, second_order, tint)
+
+    @property
+    def alphas_cumprod(self) -> torch.Tensor:
+        return self._alphas_cumprod
+
+    @alphas_cumprod.setter
+    def alphas_cumprod(self, values: torch.Tensor) -> None:
+        self._alphas_cumprod = values
+        self._schedule = BetaSchedule(tuple(values.tolist()))
+
+    def set_timesteps(
+        self,
+        num_inference_steps: int | None = None,
+        device: str | torch.device | None = None,
+        timesteps: Sequence[int] | torch.Tensor | None = None,
+    ) -> None:
+        """Choose the grid for `step`: a number of steps, or descending `timesteps` of your own."""
+        total = self.config.num_train_timesteps
+        if timesteps is not None and num_inference_steps is None:
+            grid = _timesteps.checked(timesteps, total)
+        elif timesteps is None and num_inference_steps is not None:
+            check_count("num_inference_steps", num_inference_steps)
+            if num_inference_steps > total:
+                warnings.warn(
+                    f"num_inference_steps={num_inference_steps} is more than the {total} steps that this model was "
+                    f"trained with. Running {total}.",
+                    stacklevel=2,
+                )
+            count = min(num_inference_steps, total)
+            grid = _timesteps.spaced(self.config.timestep_spacing, total, count, self.config.steps_offset)
+        else:
+            raise ValueError("Pass either `num_inference_steps` or `timesteps`, and not both.")
+        self.custom_timesteps = timesteps is not None
+        self.num_inference_steps = len(grid)
+        self.timesteps = torch.tensor(grid, device=device)
+
+    def show_grid(self, timesteps: list[Any]) -> None:
+        """Make `timesteps` the grid, exactly as given."""
+        self.timesteps, self.num_inference_steps = torch.tensor(timesteps), len(timesteps)
+
+    @property
+    def timesteps(self) -> torch.Tensor:
+        return self._timesteps
+
+    @timesteps.setter
+    def timesteps(self, grid: torch.Tensor) -> None:
+        # Some pipelines assign a grid directly. The successor table spares `step` a search on the device.
+        self._timesteps = grid
+        self._successors = dict(pairwise([*grid.tolist(), -1]))
+        self._last: Step | None = None
+
+    def previous_timestep(self, timestep: Any) -> Any:
+        """The timestep after this one on the grid; −1 after the last. A tensor gives a tensor of its shape."""
+        if not isinstance(timestep, torch.Tensor):
+            return self._successor(timestep)
+        successors = [self._successor(value) for value in timestep.flatten().tolist()]
+        return timestep.new_tensor(successors).view(timestep.shape)
+
+    def _successor(self, timestep: float) -> int:
+        if timestep not in self._successors:
+            grid = list(self._successors)
+            raise ValueError(
+                f"The timestep {timestep} is not on this scheduler's grid of {len(grid)} steps, from {grid[0]} down to"
+                f" {grid[-1]}. Loop over `scheduler.timesteps`, or pass your own to set_timesteps(timesteps=...)."
+            )
+        return int(self._successors[timestep])
+
+    def add_noise(self, original_samples: torch.Tensor, noise: torch.Tensor, timesteps: torch.Tensor) -> torch.Tensor:
+        """x_t = √ᾱ x₀ + √(1 − ᾱ) L ε, for white `noise` ε."""
+        return self.process.add_noise(original_samples, noise, timesteps)
+
+    def get_velocity(self, sample: torch.Tensor, noise: torch.Tensor, timesteps: torch.Tensor) -> torch.Tensor:
+        """v = √ᾱ L ε − √(1 − ᾱ) x₀, for white `noise` ε."""
+        process = self.process
+        clean, white, level = process.training_inputs(sample, noise, timesteps)
+        return (level.signal * process.colorize(white) - level.noise * clean).to(sample.dtype)
+
+    def step(
+        self,
+        model_output: torch.Tensor,
+        timestep: int | torch.Tensor,
+        sample: torch.Tensor,
+        generator: Generators = None,
+        return_dict: bool = True,
+    ) -> DDPMSchedulerOutput | tuple[torch.Tensor, torch.Tensor]:
+        """One reverse step from `timestep`, or from one timestep an image, to the next one on the grid.
+
+        The second order applies where `sample` is what the last call returned. Any other call is first order.
+
+        Stock pipelines start from white noise, which colored weights have never seen. Such a start
+        is answered with a colored one, at the cost of the first network call.
+        """
+        timesteps = _timesteps.one_or_each(timestep, len(sample)).tolist()
+        result, clean = _guards.step_in_groups(self._step, model_output, timesteps, sample, generator)
+        result, clean = result.to(sample.dtype), clean.to(sample.dtype)
+        return DDPMSchedulerOutput(prev_sample=result, pred_original_sample=clean) if return_dict else (result, clean)
+
+    def _step(
+        self, output: torch.Tensor, timestep: int, sample: torch.Tensor, generator: Generators
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        rule, following = self.step_rule, self._successor(timestep)
+        now, then = rule.process.level(timestep), CLEAN if following < 0 else rule.process.level(following)
+        step = rule(output, sample, now, then, generator, self._last)
+        if timestep == next(iter(self._successors)):
+            step = _guards.recolor_white_start(rule.process, step, sample, scale=1.0)
+        result = _guards.checked_finite(step.sample, output, timestep, is_last=following < 0)
+        self._last = _guards.as_history(step, sample.dtype) if rule.second_order and following >= 0 else None
+        return result, step.clean

@@ -1,0 +1,186 @@
+"""`FlickerFlowMatchScheduler`: `FlowMatchEulerDiscreteScheduler`'s interface on a flow with colored noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from diffusers.configuration_utils import register_to_config
+from diffusers.schedulers.scheduling_flow_match_euler_discrete import (
+    FlowMatchEulerDiscreteScheduler,
+    FlowMatchEulerDiscreteSchedulerOutput,
+)
+
+from .._config import check_count, init_defaults
+from ..noise.generator import Generators
+from ..process import ForwardProcess, Level, _timesteps
+from ..process._levels import StraightSchedule
+from ..process._reverse import Step, StepRule
+from . import _guards, _swap
+from ._options import check_flow_options
+from ._shared import ColoredScheduler
+
+__all__ = ["FlickerFlowMatchScheduler"]
+
+
+class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteScheduler):
+    """Flow matching along x = (1 − σ) x₀ + σ L ε. It takes every option of `FlowMatchEulerDiscreteScheduler`.
+
+    The network predicts the velocity L ε − x₀. Every `noise` argument is standard white noise, and the noise options
+    are those of `FlickerDDPMScheduler`.
+
+    Args:
+        trained_noise: With "white", which `from_config` picks for a stock config, it samples as the stock one does.
+        predict_white_noise: The network outputs ε − x₀, the stock target, which makes the loss a plain MSE.
+        second_order: Extrapolate the predicted image from the last step's, at no extra network call.
+        timestep_spacing: "linspace" is the stock grid, whose last call is at σ = 1/T and changes next to nothing.
+            "trailing" spreads n calls from σ = 1 to 1/n.
+    """
+
+    # Saved pipelines name a component by its module, so moving this file must not change that name.
+    __module__ = "flicker_diffusers"
+
+    @register_to_config
+    def __init__(
+        self,
+        num_train_timesteps: int = 1000,
+        shift: float = 1.0,
+        use_dynamic_shifting: bool = False,
+        base_shift: float | None = 0.5,
+        max_shift: float | None = 1.15,
+        base_image_seq_len: int = 256,
+        max_image_seq_len: int = 4096,
+        invert_sigmas: bool = False,
+        shift_terminal: float | None = None,
+        use_karras_sigmas: bool = False,
+        use_exponential_sigmas: bool = False,
+        use_beta_sigmas: bool = False,
+        time_shift_type: str = "exponential",
+        stochastic_sampling: bool = False,
+        noise_eta: float | None = 0.2,
+        noise_method: str = "fft",
+        trained_noise: str = "colored",
+        predict_white_noise: bool = False,
+        noise_spectrum: Sequence[Sequence[float]] | np.ndarray | torch.Tensor | None = None,
+        noise_high_frequency_boost: float = 0.0,
+        second_order: bool | None = None,
+        timestep_spacing: str = "linspace",
+    ) -> None:
+        check_flow_options(self.config)
+        stock_options = init_defaults(FlowMatchEulerDiscreteScheduler)
+        super().__init__(**{key: self.config.get(key, default) for key, default in stock_options.items()})
+        self._make_noise()
+        self._last: Step | None = None
+
+    _adopt = staticmethod(_swap.adopt_flow)
+
+    def _swap_notice(self) -> str:
+        return (
+            "it samples as the stock scheduler does. To train or fine-tune with colored noise in a loop that calls "
+            'scale_noise, pass trained_noise="colored", predict_white_noise=True to from_config.'
+        )
+
+    @property
+    def process(self) -> ForwardProcess:
+        """The forward process that the config describes."""
+        schedule = StraightSchedule(self.config.num_train_timesteps, self.shift)
+        return ForwardProcess(schedule, self._forward_noise, "flow", self.config.predict_white_noise)
+
+    @property
+    def step_rule(self) -> StepRule:
+        """What `step` does, free of any run's state."""
+        second_order = bool(self.config.second_order)
+        return StepRule(self.process, "all" if self.config.stochastic_sampling else "none", second_order=second_order)
+
+    def set_timesteps(
+        self,
+        num_inference_steps: int | None = None,
+        device: str | torch.device | None = None,
+        sigmas: list[float] | None = None,
+        mu: float | None = None,
+        timesteps: list[float] | None = None,
+    ) -> None:
+        """As in the stock scheduler, with the grid that `timestep_spacing` names."""
+        if sigmas is None and timesteps is None:
+            check_count("num_inference_steps", num_inference_steps)
+            assert num_inference_steps is not None
+            if self.config.timestep_spacing == "trailing":
+                sigmas = np.linspace(1, 0, num_inference_steps, endpoint=False).tolist()
+        super().set_timesteps(num_inference_steps, device, sigmas, mu, timesteps)
+        self._last = None
+
+    def show_grid(self, timesteps: list[float]) -> None:
+        """Make `timesteps` the grid, exactly as given: no shift is applied."""
+        self.timesteps: torch.Tensor = torch.tensor(timesteps, dtype=torch.float32)
+        self.sigmas: torch.Tensor = torch.tensor([*timesteps, 0.0]) / len(self)
+        self.num_inference_steps = len(timesteps)
+
+    def scale_noise(
+        self, sample: torch.Tensor, timestep: float | torch.Tensor, noise: torch.Tensor | None = None
+    ) -> torch.Tensor:
+        """x = (1 − σ) x₀ + σ L ε, for white `noise` ε, at any timestep from 0 to T."""
+        if noise is None:
+            raise TypeError("scale_noise needs `noise`. Pass torch.randn_like(sample).")
+        if self._forward_noise is None and (self.begin_index is not None or self.config.invert_sigmas):
+            return super().scale_noise(sample, timestep, noise)
+        return self.process.add_noise(sample, noise, timestep)
+
+    def step(
+        self,
+        model_output: torch.Tensor,
+        timestep: float | torch.Tensor,
+        sample: torch.Tensor,
+        s_churn: float = 0.0,
+        s_tmin: float = 0.0,
+        s_tmax: float = float("inf"),
+        s_noise: float = 1.0,
+        generator: Generators = None,
+        per_token_timesteps: torch.Tensor | None = None,
+        return_dict: bool = True,
+    ) -> FlowMatchEulerDiscreteSchedulerOutput | tuple[torch.Tensor]:
+        """One step from `timestep`, or from one timestep an image. The `s_` options are unused, as in the stock step.
+
+        A white start on colored weights is answered with a colored one, at the cost of the first network call.
+        """
+        rule = self.step_rule
+        is_stock = rule.process.noise is None and not rule.second_order
+        if is_stock and (per_token_timesteps is not None or self.config.invert_sigmas):
+            options = {"generator": generator, "per_token_timesteps": per_token_timesteps, "return_dict": return_dict}
+            return super().step(model_output, timestep, sample, **options)
+        if per_token_timesteps is not None:
+            raise ValueError(
+                "per_token_timesteps gives each pixel its own noise level, which colored noise and second_order do "
+                "not support. Pass one timestep for the batch, or one an image."
+            )
+        indices = [self._index(value) for value in _timesteps.one_or_each(timestep, len(sample)).tolist()]
+        result, _ = _guards.step_in_groups(self._step, model_output, indices, sample, generator)
+        self._step_index = indices[0] + 1
+        result = result.to(model_output.dtype)
+        return FlowMatchEulerDiscreteSchedulerOutput(prev_sample=result) if return_dict else (result,)
+
+    def _index(self, timestep: float) -> int:
+        """The place of a timestep on the grid. Where it is listed twice, the place that the run has reached."""
+        grid = self.timesteps.tolist()
+        # A loop that casts its timesteps to 16 bits moves them by up to this share.
+        near = [index for index, value in enumerate(grid) if abs(value - timestep) <= value / 256]
+        if not near:
+            raise ValueError(
+                f"The timestep {timestep:g} is not on this scheduler's grid of {len(grid)} steps, from {grid[0]:g} "
+                f"down to {grid[-1]:g}. Loop over `scheduler.timesteps`."
+            )
+        reached = self.step_index or self.begin_index or 0
+        exact = [index for index in near if grid[index] == timestep]
+        return min(exact or near, key=lambda index: abs(index - reached))
+
+    def _step(
+        self, output: torch.Tensor, index: int, sample: torch.Tensor, generator: Generators
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        rule = self.step_rule
+        now, then = (Level(1 - sigma, sigma) for sigma in self.sigmas[index : index + 2].tolist())
+        if now.noise == 0:  # some pipelines end their own grid at σ = 0
+            return sample, sample
+        step = rule(output, sample, now, then, generator, self._last)
+        if index == 0:
+            step = _guards.recolor_white_start(rule.process, step, sample, scale=then.noise)
+        result = _guards.checked_finite(step.sample, output, now.noise * len(self), is_last=then.noise == 0)
+        self._last = _guards.as_history(step, output.dtype) if rule.second_order and then.noise else None
+        return result, step.clean

@@ -1,3 +1,0 @@
-"""Private parts of the scheduler: timestep grids, the swap from stock configs, and step arithmetic."""
-
-__all__: list[str] = []

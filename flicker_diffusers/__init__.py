@@ -1,11 +1,12 @@
 """Flicker-DDPM for diffusers: diffusion with spatially correlated 1/f noise (arXiv 2606.03393)."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from . import _lazy
 from ._format import __version__
 
 if TYPE_CHECKING:
+    from .networks import FlickerUNet2DModel, FlickerUNetNDModel
     from .noise import ColoredNoiseGenerator
     from .pipeline import FlickerDDPMPipeline
     from .scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
@@ -15,29 +16,20 @@ __all__ = [
     "FlickerDDPMPipeline",
     "FlickerDDPMScheduler",
     "FlickerFlowMatchScheduler",
+    "FlickerUNet2DModel",
+    "FlickerUNetNDModel",
     "__version__",
 ]
 
-# Names are imported on first use, so that the command line can answer before torch is loaded.
 _HOMES = {
     "ColoredNoiseGenerator": ".noise",
     "FlickerDDPMPipeline": ".pipeline",
     "FlickerDDPMScheduler": ".scheduler",
     "FlickerFlowMatchScheduler": ".scheduler",
+    "FlickerUNet2DModel": ".networks",
+    "FlickerUNetNDModel": ".networks",
     # diffusers looks these up in a component's module to learn how the component is loaded.
     "ModelMixin": "diffusers",
     "SchedulerMixin": "diffusers",
 }
-_MODULES = ("noise", "pipeline", "process", "scheduler")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f".{name}", __name__)
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+__getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

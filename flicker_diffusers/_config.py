@@ -1,23 +1,50 @@
 """Guards around diffusers' config machinery, shared by the generator and the scheduler."""
 
-import difflib
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import diffusers
+from huggingface_hub import create_repo
 
-from ._files import StrPath, write_text
+from ._files import StrPath, read_json, write_text
 from ._format import FORMAT_KEY, check_format
+from ._locations import refuse_public
+from ._validation import check_edited
 
 
 class AtomicConfig:
-    """Listed before `ConfigMixin`, it makes saving a config atomic."""
+    """Listed before `ConfigMixin`, it saves a config atomically, and opens it however an editor saved it."""
 
     to_json_string: Callable[[], str]
 
     def to_json_file(self, json_file_path: StrPath) -> None:
         write_text(json_file_path, self.to_json_string())
+
+    @classmethod
+    def _dict_from_json_file(cls, json_file: StrPath, **_: Any) -> dict[str, Any]:
+        config = read_json(json_file)
+        cls._check_file(config, json_file)
+        return config
+
+    @classmethod
+    def _check_file(cls, config: dict[str, Any], file: StrPath) -> None:
+        check_format(config.get(FORMAT_KEY, 1), str(file))
+        check_edited(config, cls, file)
+
+    def push_to_hub(
+        self,
+        repo_id: str,
+        commit_message: str | None = None,
+        private: bool | None = None,
+        token: str | None = None,
+        *more: Any,
+        **options: Any,
+    ) -> Any:
+        """As in diffusers, but `private=True` is refused for a repo that is already public."""
+        if private:
+            refuse_public(create_repo(repo_id, private=True, token=token, exist_ok=True).repo_id, private, token)
+        return super().push_to_hub(repo_id, commit_message, private, token, *more, **options)  # type: ignore[misc]
 
 
 def init_defaults(cls: type) -> dict[str, Any]:
@@ -44,24 +71,3 @@ def explicit_config(config: Any, what: str) -> dict[str, Any]:
         )
     check_format(config.get(FORMAT_KEY, 1), f"This {what} config")
     return {key: value for key, value in config.items() if key != "_use_default_values"}
-
-
-def refuse_unknown(given: Iterable[str], known: Iterable[str], what: str) -> None:
-    """diffusers ignores a mistyped keyword; name it instead."""
-    names = sorted(known)
-    for key in given:
-        if key not in names and not key.startswith("_"):
-            close = [n for n in names if n.endswith(f"_{key}")] or difflib.get_close_matches(key, names, n=1)
-            hint = f"Did you mean `{close[0]}`?" if close else f"The options are: {', '.join(names)}."
-            raise TypeError(f"{what} has no option `{key}`. {hint}")
-
-
-def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
-    options = list(choices)
-    if value not in options:
-        raise ValueError(f"Unknown {name} {value!r}. Choose one of: {', '.join(options)}.")
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")

@@ -1,30 +1,50 @@
 """Atomic writes: a reader sees the old file or the new one, never a part."""
 
+import errno
 import json
 import math
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 StrPath = str | os.PathLike[str]
 PARTIAL_PREFIX = ".flicker-partial-"
 
 
-def sync(path: Path) -> None:
-    """Flush a file or a directory entry to disk."""
-    if path.is_dir() and os.name == "nt":
-        return
+def _flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync(path: Path) -> None:
+    """Flush a file or a directory entry to disk. Many network and shared file systems cannot flush a directory."""
+    try:
+        _flush(path)
+    except OSError as error:
+        is_unsupported = path.is_dir() or error.errno in (errno.EINVAL, errno.ENOTSUP)
+        if error.errno == errno.ENOSPC or not is_unsupported:
+            raise
+
+
+def settle(files: Iterable[Path], folder: Path) -> None:
+    """Flush new files in `folder`, and give them the permissions of any new file: safetensors makes its own
+    private."""
+    probe = folder / f"{PARTIAL_PREFIX}{uuid.uuid4().hex}"
+    probe.touch()
+    mode = probe.stat().st_mode
+    probe.unlink()
+    for file in files:
+        if file.is_file():
+            with suppress(OSError):  # some file systems have no permissions
+                file.chmod(mode)
+        sync(file)
 
 
 @contextmanager
@@ -37,7 +57,7 @@ def atomic_file(path: StrPath) -> Iterator[Path]:
     partial = target.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex}{target.suffix}")
     try:
         yield partial
-        sync(partial)
+        settle([partial], target.parent)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
@@ -59,15 +79,13 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield a temporary folder, and rename it to `path`, which must not exist, on success."""
     with scratch_folder(path.parent) as partial:
         yield partial
-        for file in partial.rglob("*"):
-            sync(file)
-        sync(partial)
+        settle([*partial.rglob("*"), partial], partial)
         partial.rename(path)
         sync(path.parent)
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}

@@ -1,8 +1,11 @@
 """Hashes of content, for caches and checksums."""
 
 import hashlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
+
+import torch
 
 
 def file_hash(path: Path) -> str:
@@ -13,10 +16,9 @@ def file_hash(path: Path) -> str:
     return digest.hexdigest()
 
 
-def weights_hash(network: Any) -> str:
-    import torch
-
+def weights_hash(network: Any, left_out: Collection[str] = ()) -> str:
     digest = hashlib.sha256()
-    for tensor in network.state_dict().values():
-        digest.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy())
+    for name, tensor in network.state_dict().items():
+        if name not in left_out:
+            digest.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy())
     return digest.hexdigest()

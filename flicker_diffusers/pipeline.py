@@ -7,12 +7,17 @@ from typing import Any, ClassVar, Optional, Self
 import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput, SchedulerMixin, UNet2DModel
 
-from ._config import check_choice, check_count
 from ._files import StrPath
+from ._units import Units
+from ._validation import check_choice, check_count
+from .editing import _inversion
+from .editing._inputs import Edit, unit_tensor
+from .editing._setup import prepare_edit, refuse_student
 from .hub import _layout, _loading, _pushing
-from .noise.generator import Generators, white_noise, working_dtype
+from .noise.generator import Generators
 from .process import ForwardProcess
-from .process._tensor_checks import check_rank
+from .sampling._base import Network
+from .sampling._batch import batch_of, postprocess
 from .sampling._choice import OwnScheduler, Request, choose_sampler, own_scheduler
 from .sampling._loop import CALLBACK_TENSORS, Callback, Observer, denoise
 from .sampling._network import GuidedNetwork, Labels, classes_of
@@ -33,6 +38,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         calibrations: Few-step samplers by step count, as `flicker_diffusers.calibration.calibrate` fits them.
         training_info: Facts about the training run, for the model card.
         distillation: How a student is sampled, as `flicker_diffusers.training.distill` records it.
+        data_info: The `value_range` that −1 and 1 stand for, and a sound's `sample_rate`.
     """
 
     __module__ = "flicker_diffusers"
@@ -47,12 +53,17 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         calibrations: Optional[dict] = None,  # noqa: UP045
         training_info: Optional[dict] = None,  # noqa: UP045
         distillation: Optional[dict] = None,  # noqa: UP045
+        data_info: Optional[dict] = None,  # noqa: UP045
     ) -> None:
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler)
         names = None if id2label is None else {str(index): name for index, name in id2label.items()}
         self.register_to_config(
-            id2label=names, calibrations=calibrations, training_info=training_info, distillation=distillation
+            id2label=names,
+            calibrations=calibrations,
+            training_info=training_info,
+            distillation=distillation,
+            data_info=data_info,
         )
         self._trained_on: TrainedOn | None = TrainedOn.of(scheduler.config)
 
@@ -61,13 +72,13 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             original, new = (getattr(unet, "_orig_mod", unet) for unet in (self.unet, value))
             if new is not original:  # other weights, not just a compiled wrapper
                 self._trained_on = None
-                self.register_to_config(calibrations=None, training_info=None, distillation=None)
+                self.register_to_config(**dict.fromkeys(_loading.OF_THE_WEIGHTS))
         super().__setattr__(name, value)
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: StrPath, **kwargs: Any) -> Self:
-        """Load from a folder or the Hub, running no code from it. A stock DDPM model loads as a swap."""
-        parts, trained_on = _loading.load(pretrained_model_name_or_path, kwargs)
+        """Load from a folder, a checkpoint or the Hub, running no code from it. A stock model loads as a swap."""
+        parts, trained_on = _loading.load(pretrained_model_name_or_path, kwargs, FlickerDDPMPipeline)
         pipeline = cls(**parts)
         pipeline._trained_on = trained_on or pipeline._trained_on
         pipeline.register_to_config(_name_or_path=str(pretrained_model_name_or_path))
@@ -92,7 +103,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         self.check_scheduler()
         if kwargs and not push_to_hub:
             raise TypeError(f"save_pretrained got {', '.join(kwargs)}, which only apply with push_to_hub=True.")
-        with _layout.staged(Path(save_directory), safe_serialization) as folder:
+        with _layout.staged(Path(save_directory), safe_serialization, variant) as folder:
             super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
         if push_to_hub:
             self.push_to_hub(kwargs.pop("repo_id", Path(save_directory).name), variant=variant, **kwargs)
@@ -109,8 +120,9 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         subfolder: str | None = None,
     ) -> str:
         """Upload the pipeline with a model card and a sample grid, in one commit. Returns its URL."""
-        with _pushing.upload_folder(self, safe_serialization, variant) as folder:
-            return _pushing.push(self, folder, repo_id, commit_message, private, token, create_pr, subfolder)
+        return _pushing.push(
+            self, repo_id, commit_message, private, token, create_pr, safe_serialization, variant, subfolder
+        )
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -130,12 +142,12 @@ class FlickerDDPMPipeline(DiffusionPipeline):
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
-        """(channels, height, width) of the samples that the network was made for."""
+        """The channels and the size of the samples that the network was made for."""
         size = self.unet.config.sample_size
         if size is None:
             raise ValueError("The UNet's config has no sample_size. Set one, or pass `latents` of the size you want.")
-        height, width = (size, size) if isinstance(size, int) else size
-        return self.unet.config.in_channels, height, width
+        sides = (size,) * self.unet.config.get("ndim", 2) if isinstance(size, int) else size
+        return self.unet.config.in_channels, *sides
 
     def check_scheduler(self) -> None:
         """Raise if the scheduler describes another kind of process than the weights were trained on."""
@@ -151,7 +163,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         class_labels: Labels = None,
         guidance_scale: float = 1.0,
         latents: torch.Tensor | None = None,
-        output_type: str = "pil",
+        output_type: str | None = None,
         callback_on_step_end: Callback | None = None,
         return_dict: bool = True,
         *,
@@ -160,17 +172,22 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         use_calibration: bool = True,
         callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",),
         show_progress: bool = True,
+        image: Any = None,
+        strength: float | None = None,
+        mask_image: Any = None,
+        inpainting_gradients: int = 2,
     ) -> ImagePipelineOutput | tuple[Any]:
-        """Generate images.
+        """Generate images, or edit them.
 
         Args:
-            batch_size: Left at 1, it follows the length of `class_labels` or `latents`.
+            batch_size: Left at 1, it follows the length of `class_labels`, `latents` or `image`.
             num_inference_steps: By default every timestep of a DDPM, 50 for a flow, and a student's own number.
             generator: One generator, or one an image.
             class_labels: Indices or names: one for all images, or one each. None is the null class.
             guidance_scale: Classifier-free guidance. 1 is off; the paper's w is `guidance_scale` − 1.
             latents: Standard white noise to start from, (N, C, H, W). It is colored here.
-            output_type: "pil"; "np" or "pt" in [0, 1]; or "latent" for the unclamped tensor.
+            output_type: "pil"; "np" or "pt" in [0, 1]; "data" for an array (N, C, ...) in the data's units; or
+                "latent" for the unclamped tensor. By default "pil" for pictures, and else "data".
             callback_on_step_end: Called as (pipeline, index, timestep, {"latents": x}). It may return
                 that dictionary with another x.
             eta: DDIM's share of fresh noise, for `DDIMScheduler` only.
@@ -180,45 +197,70 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             callback_on_step_end_tensor_inputs: What the callback gets, of "latents", "noise_pred" (the guided
                 output) and "pred_original_sample".
             show_progress: False hides the progress bar for this call.
+            image: Start from this: PIL images, or arrays or tensors in [0, 1], at the model's size.
+            strength: The share of the steps that run, from a noised `image`. By default 0.8, or 1 with a mask.
+            mask_image: Repaint where this is 1, and keep `image` elsewhere.
+            inpainting_gradients: Backward passes a step that fit the filling to what is around it.
         """
-        check_choice("output_type", output_type, ("pil", "np", "pt", "latent"))
-        check_count("batch_size", batch_size)
-        device, dtype = self._execution_device, working_dtype(self.unet.dtype)
-        labels = None if class_labels is None else classes_of(self).indices(class_labels)
-        if latents is None:
-            count = len(labels) if labels and batch_size == 1 else batch_size
-            latents = white_noise((count, *self.sample_shape), generator, device, dtype)
-        self._check_batch(latents, batch_size, labels)
-        labels = labels * len(latents) if labels and len(labels) == 1 else labels
+        check_choice("output_type", output_type or "pil", ("pil", "np", "pt", "data", "latent"))
+        check_count("inpainting_gradients", inpainting_gradients, least=0)
+        edit = None
+        if image is not None or mask_image is not None or strength is not None:
+            refuse_student(self)
+            edit = Edit.of(image, mask_image, strength, self.sample_shape)
+        white, labels = batch_of(self, batch_size, class_labels, latents, generator, len(edit) if edit else 1)
         request = Request(num_inference_steps, timesteps, eta, use_calibration, guidance_scale)
-        sampler = choose_sampler(self, latents.shape[1:], request)
-        network = GuidedNetwork(self.unet, classes_of(self), labels, guidance_scale, device)
         observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
+        network: Network
+        if edit is None:
+            sampler = choose_sampler(self, white.shape[1:], request)
+            network, state = self._network(labels, guidance_scale), sampler.start(white)
+        else:
+            edit, network = edit.for_batch(white), self._network(labels, guidance_scale)
+            sampler, network, state = prepare_edit(self, edit, request, network, white, inpainting_gradients)
         if isinstance(self.scheduler, OwnScheduler):  # for callers to read; no sampler depends on it
             self.scheduler.show_grid(sampler.grid)
 
-        progress = self.progress_bar if show_progress else iter
-        sample = denoise(sampler, network, sampler.start(latents.to(device, dtype)), generator, observer, progress)
+        sample = denoise(sampler, network, state, generator, observer, self.progress_bar if show_progress else iter)
         self.maybe_free_model_hooks()
-        images = self._postprocess(sample, output_type)
+        unit = (sample / 2 + 0.5).clamp(0, 1)
+        if edit is not None and edit.mask is not None:
+            sample, unit = sample.where(edit.mask, edit.clean), unit.where(edit.mask, edit.image)
+        images = postprocess(sample, unit, output_type, Units.of(self))
         return ImagePipelineOutput(images=images) if return_dict else (images,)
 
-    def _check_batch(self, latents: torch.Tensor, batch_size: int, labels: list[int] | None) -> None:
-        check_rank("latents", latents)
-        channels = self.unet.config.in_channels
-        if latents.shape[1] != channels or batch_size not in (1, len(latents)):
-            raise ValueError(
-                f"`latents` has the shape {tuple(latents.shape)}, but batch_size={batch_size} and this model need "
-                f"({batch_size}, {channels}, height, width)."
-            )
-        if labels is not None and len(labels) not in (1, len(latents)):
-            raise ValueError(f"Got {len(labels)} class_labels for {len(latents)} images. Pass one, or one an image.")
+    @torch.no_grad()
+    def invert(
+        self,
+        image: Any,
+        num_inference_steps: int | None = None,
+        *,
+        class_labels: Labels = None,
+        guidance_scale: float = 1.0,
+        timesteps: Sequence[float] | None = None,
+        use_calibration: bool = True,
+        calls_per_step: int = 3,
+        generator: Generators = None,
+        callback_on_step_end: Callback | None = None,
+        callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",),
+        show_progress: bool = True,
+    ) -> torch.Tensor:
+        """White `latents` from which a deterministic sampler, called with the same options, makes `image` again.
 
-    def _postprocess(self, sample: torch.Tensor, output_type: str) -> Any:
-        if output_type == "latent":
-            return sample
-        images = (sample / 2 + 0.5).clamp(0, 1)
-        if output_type == "pt":
-            return images
-        arrays = images.float().permute(0, 2, 3, 1).cpu().numpy()
-        return arrays if output_type == "np" else self.numpy_to_pil(arrays)
+        Each step is solved with `calls_per_step` network calls. Nothing is random, so `generator` is unused.
+        """
+        check_count("calls_per_step", calls_per_step)
+        refuse_student(self)
+        clean, labels = batch_of(
+            self, 1, class_labels, 2 * unit_tensor("image", image, self.sample_shape) - 1, None, 1
+        )
+        request = Request(num_inference_steps, timesteps, 0.0, use_calibration, guidance_scale)
+        sampler, network = _inversion.deterministic_sampler(self, request), self._network(labels, guidance_scale)
+        observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
+        progress = self.progress_bar if show_progress else iter
+        latents = _inversion.invert(sampler, network, clean, calls_per_step, observer, progress)
+        self.maybe_free_model_hooks()
+        return latents
+
+    def _network(self, labels: list[int] | None, guidance_scale: float) -> GuidedNetwork:
+        return GuidedNetwork(self.unet, classes_of(self), labels, guidance_scale, self.execution_device)

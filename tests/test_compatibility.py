@@ -15,7 +15,8 @@ from flicker_diffusers.evaluation import Evaluator
 
 FORMAT_1 = FIXTURES / "format-1"
 PUBLIC = {
-    "": "ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler __version__",
+    "": """ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler
+        FlickerUNet2DModel FlickerUNetNDModel __version__""",
     ".analysis": """LinearResponse ModelAnalysis Propagators Spectrum SpectrumFit Vertex analyze estimate_vertex
         fit_spectrum linear_response measure_spectrum noise_power ode_spectrum one_loop_correction propagators
         radial_average recurrence_spectrum self_energy spectral_mismatch""",
@@ -23,7 +24,7 @@ PUBLIC = {
     ".calibration": "CalibrationResult calibrate",
     ".cli": "main",
     ".data": "DataSettings ImageDataset MissingSplitError load_images",
-    ".evaluation": "ComparisonRow Evaluation Evaluator compare frechet_distance load_reference speedup",
+    ".evaluation": "ComparisonRow Copies Evaluation Evaluator compare frechet_distance load_reference speedup",
     ".process": "ForwardProcess Level",
     ".training": "DistillationSettings TrainingResult TrainingSettings distill train",
 }

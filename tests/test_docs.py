@@ -1,6 +1,5 @@
 """The code blocks of the README and the docs run, on small stand-ins for the models and data that they name."""
 
-import importlib
 import re
 import shlex
 
@@ -12,8 +11,8 @@ from PIL import Image
 from support.hub import TOKEN
 from support.models import ROOT, small_pipeline, small_unet
 
-from flicker_diffusers.cli import _train, main
-from flicker_diffusers.cli._common import parse
+from flicker_diffusers.cli import main
+from flicker_diffusers.cli._parsing import options_of
 
 PAGES = [
     ROOT / "README.md",
@@ -23,6 +22,8 @@ PAGES = [
 # Appended to each command, where the last value of a flag wins.
 SMALLER = {
     "train": "--max_train_steps 1 --resolution 8 --eval_batch_size 1 --ddpm_num_inference_steps 2",
+    "distill": "--max_train_steps 2 --train_batch_size 2 --eval_batch_size 1",
+    "cache": "",
     "sample": "--num_images 2",
     "spectrum": "--resolution 8",
     "analyze": "--num_samples 8 --num_inference_steps 2 --vertex_band 1",
@@ -64,10 +65,8 @@ def test_code_blocks_run(page, stand_ins):
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
         for command, *arguments in commands(block) if language == "bash" else []:
-            if skip and command == "train":
-                _train.parse_settings(arguments)
-            elif skip:
-                parse(importlib.import_module(f"flicker_diffusers.cli._{command}").Options, command, arguments)
+            if skip:
+                options_of(command, arguments)
             else:
                 assert main([command, *arguments, *SMALLER[command].split()]) == 0
             AcceleratorState._reset_state(reset_partial_state=True)

@@ -76,4 +76,4 @@ def write_report(results: Sequence[Result], folder: Path, num_samples: int) -> N
         for key, label in CURVES.items()
     }
     title = f"CIFAR-10 at 16×16, 0.27M parameters, {num_samples:,} samples, EfficientNet-Lite0 features (not FID)"
-    save_figure(plot_quality(curves, title), folder / "comparison.png")
+    save_figure(plot_quality(curves, title), folder / "comparison.png", "study")

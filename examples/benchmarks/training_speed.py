@@ -33,15 +33,9 @@ def stream() -> Iterator[_batches.Batch]:
     return _batches.stream(_batches.Batches(dataset, settings), 0, 10**6, 0, 1, 0)
 
 
-def ours(bf16: bool, fused: bool = True, **options: Any) -> Callable[[], object]:
-    own = dataclasses.replace(settings, max_train_steps=1000, **options)
-    objective = Denoising(own)
-    # What accelerate does for mixed precision. One process can hold only one such Accelerator.
-    network = objective.networks["unet"]
-    network.forward = torch.autocast(accelerator.device.type, torch.bfloat16, enabled=bf16)(network.forward)
-    learner, batches = Learner(own, accelerator, objective), stream()
-    for group in learner.trainees["unet"].optimizer.param_groups:
-        group["fused"] = fused
+def ours(bf16: bool, **options: Any) -> Callable[[], object]:
+    own = dataclasses.replace(settings, max_train_steps=1000, mixed_precision="bf16" if bf16 else "no", **options)
+    learner, batches = Learner(own, accelerator, Denoising(own)), stream()
     return lambda: learner.update(batches).item()
 
 
@@ -74,12 +68,12 @@ def plain() -> Callable[[], object]:
     return update
 
 
-native, loading = _runtime.has_native_bf16(), stream()
+native, loading = _runtime.has_native_bf16(accelerator.device), stream()
 contenders = {
     "plain loop": plain(),
     "the preset": ours(native),
     "in float32": ours(False),
-    "without the fused optimizer": ours(native, fused=False),
+    "with --optimizer adamw": ours(native, optimizer="adamw"),
     "with --channels_last": ours(native, channels_last=True),
     **(
         {"and --torch_compile": ours(native, channels_last=True, torch_compile=True)}

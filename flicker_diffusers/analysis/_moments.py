@@ -1,11 +1,12 @@
 """The mean and the spectrum of the data, from which the start of sampling is drawn."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch.nn import functional
 
-from ..noise._dct import dct2
+from ..noise._dct import dct
 from ..sampling._start import DataMoments, half_octaves
 
 _MEAN_MODES = 8
@@ -15,14 +16,16 @@ MOMENT_IMAGES = 10_000
 def measure_moments(batches: Iterable[torch.Tensor]) -> DataMoments:
     count, total, products = 0, torch.zeros(()), torch.zeros(())
     for batch in batches:
-        modes = dct2(batch.double())
+        modes = dct(batch.double())
         count, total = count + len(batch), total + modes.sum(0)
-        products = products + torch.einsum("nchw,ndhw->cdhw", modes, modes)
-    mean = (total / count)[:, :_MEAN_MODES, :_MEAN_MODES]
+        products = products + torch.einsum("nc...,nd...->cd...", modes, modes)
+    lowest: Any = (..., *[slice(_MEAN_MODES)] * (total.ndim - 1))
+    mean = (total / count)[lowest]
     covariance = products / count
-    covariance[..., :_MEAN_MODES, :_MEAN_MODES] -= mean[:, None] * mean
-    colors = torch.linalg.eigh(covariance.sum((2, 3))).eigenvectors.flip(1)
-    variance = torch.einsum("ce,cdhw,de->ehw", colors, covariance, colors).clamp(min=0)
-    rows, columns = (functional.one_hot(half_octaves(torch.arange(n))).double() for n in total.shape[1:])
-    banded = (rows / rows.sum(0)).T @ variance @ (columns / columns.sum(0))
-    return DataMoments(colors.float(), torch.einsum("chw,cd->dhw", mean, colors).float(), banded.float())
+    covariance[lowest] -= mean[:, None] * mean
+    colors = torch.linalg.eigh(covariance.flatten(2).sum(2)).eigenvectors.flip(1)
+    variance = torch.einsum("ce,cd...,de->e...", colors, covariance, colors).clamp(min=0)
+    for n in total.shape[1:]:  # the mean over each band, one axis at a time
+        members = functional.one_hot(half_octaves(torch.arange(n))).double()
+        variance = variance.movedim(1, -1) @ (members / members.sum(0))
+    return DataMoments(colors.float(), torch.einsum("c...,cd->d...", mean, colors).float(), variance.float())

@@ -36,6 +36,8 @@ class Probe:
                 "The linear theory is for a DDPM with some signal at every step: not for a flow, a distilled student "
                 "or a schedule that ends with none. Analyze such a DDPM."
             )
+        if len(pipeline.sample_shape) != 3:
+            raise ValueError("The linear theory is measured on pictures only. Use `spectrum` for other data.")
         self._config = own_scheduler(pipeline.scheduler).config
         self.ancestral = StepRule(self.process, "posterior", self._config.variance_type)
         self.device, self.shape = pipeline.execution_device, pipeline.sample_shape

@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 
 from .._files import write_text
+from .._outputs import mark
 from .._plotting import save_figure
 from . import plots
 from .summary import ModelAnalysis
@@ -41,10 +42,12 @@ def write_report(models: Mapping[str, ModelAnalysis], dataset: str, folder: Path
     """Write each figure as a PNG file, and report.html with the same figures inside it."""
     pictures = {}
     for name, plot in _FIGURES.items():
-        save_figure(plot(models), folder / f"{name}.png")
+        save_figure(plot(models), folder / f"{name}.png", "analyze")
         pictures[name] = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
     template = jinja2.Template(files(__package__).joinpath("report.html").read_text("utf-8"), autoescape=True)
     rings, rows = r_squared_table(models)
     context = {"models": models, "dataset": dataset, "pictures": pictures, "rings": rings, "rows": rows}
-    write_text(folder / "report.html", template.render(**context, paper=_PAPER, finite=np.isfinite))
+    write_text(
+        folder / "report.html", template.render(**context, paper=_PAPER, generator=mark("analyze"), finite=np.isfinite)
+    )
     return folder / "report.html"

@@ -1,4 +1,4 @@
-"""From a spectrum to the kernel exponent η = (3 − α)/2."""
+"""From a spectrum to the kernel exponent η: (3 − α)/2 for pictures, and the kernel's own slope elsewhere."""
 
 import logging
 from dataclasses import dataclass
@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, stats
 
-from .spectra import Rings, Spectrum, radial_average, wavenumbers
+from ..noise import ColoredNoiseGenerator
+from .spectra import Rings, Spectrum, noise_power, radial_average, wavenumbers
 
 __all__ = ["SpectrumFit", "fit_spectrum"]
 
 logger = logging.getLogger(__name__)
 
 ETA_FLOOR = 0.05
+_ETA_CEILING = 3.0
 MIN_SIDE = 8
 _GOOD_FIT = 0.9
 
@@ -34,12 +36,14 @@ class SpectrumFit:
     matern_kappa: float
     matern_amplitude: float
     eta_leading: float
-    """(3 − alpha)/2."""
+    """(3 − alpha)/2. Outside two dimensions, the η whose kernel has the slope alpha on this grid."""
     eta_corrected: float
-    """(3 − alpha_mid)/2."""
+    """The same for alpha_mid."""
     eta: float
     """The recommendation: `eta_corrected`, but at least 0.05."""
     warnings: tuple[str, ...]
+    kernel_fits: bool = True
+    """False where no η has the data's slope, and measured-spectrum noise is the better choice."""
 
 
 def _matern(k: np.ndarray, log_power: np.ndarray, alpha: float) -> tuple[float, float, float]:
@@ -51,18 +55,33 @@ def _matern(k: np.ndarray, log_power: np.ndarray, alpha: float) -> tuple[float, 
     return float(nu), float(kappa), float(np.exp(log_amplitude))
 
 
+def _eta_with_slope(alpha: float, size: tuple[int, ...], k: np.ndarray, rings: Rings) -> tuple[float, bool]:
+    """The η whose own spectrum falls as k^-alpha over these rings, or the nearest; and whether it was reached."""
+
+    def excess(eta: float) -> float:
+        power = radial_average(noise_power(ColoredNoiseGenerator(eta, ndim=len(size)), *size), rings, len(size))
+        return -float(stats.linregress(np.log(k), np.log(power[k])).slope) - alpha
+
+    if excess(ETA_FLOOR) < 0:
+        return ETA_FLOOR, False
+    if excess(_ETA_CEILING) > 0:
+        return _ETA_CEILING, False
+    return float(optimize.brentq(excess, ETA_FLOOR, _ETA_CEILING, xtol=1e-4)), True
+
+
 def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
     """Fit a power law and a Matérn spectrum. The paper's bands for 32 pixels, 1–14 and 3–7, scale with the side.
 
     `rings` says how |k| is rounded to a ring. "floor" biases the slope further down.
     """
-    height, width = spectrum.power.shape
-    side = min(height, width)
+    size = spectrum.power.shape
+    side, ndim = min(size), len(size)
     if side < MIN_SIDE:
         raise ValueError(
-            f"A {height}×{width} grid has too few frequencies to fit. Use a --resolution of at least {MIN_SIDE}."
+            f"A {'×'.join(map(str, size))} grid has too few frequencies to fit. "
+            f"Use a --resolution of at least {MIN_SIDE}."
         )
-    radial = radial_average(spectrum.power, rings)
+    radial = radial_average(spectrum.power, rings, ndim)
     low = max(1, round(3 * side / 32))
     band, mid_band = (1, 7 * side // 16), (low, max(low + 2, round(7 * side / 32)))
     k, mid = (np.arange(first, last + 1) for first, last in (band, mid_band))
@@ -72,20 +91,31 @@ def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
             "Check the data, or choose eta by hand."
         )
     line, mid_line = (stats.linregress(np.log(ks), np.log(radial[ks])) for ks in (k, mid))
-    exact_k, log_power = (radial_average(np.log(x + 1e-30))[k] for x in (wavenumbers(height, width), spectrum.power))
+    exact_k, log_power = (
+        radial_average(np.log(x + 1e-30), ndim=ndim)[k] for x in (wavenumbers(*size), spectrum.power)
+    )
     alpha, alpha_mid, r_squared = -float(line.slope), -float(mid_line.slope), float(np.nan_to_num(line.rvalue) ** 2)
-    corrected, warnings = (3 - alpha_mid) / 2, []
+    leading, corrected, warnings = (3 - alpha) / 2, (3 - alpha_mid) / 2, []
+    is_reached = corrected >= ETA_FLOOR
+    if ndim != 2:
+        leading, _ = _eta_with_slope(alpha, size, k, rings)
+        corrected, is_reached = _eta_with_slope(alpha_mid, size, mid, rings)
     if r_squared < _GOOD_FIT:
         warnings.append(
             f"A power law is a poor fit to this spectrum (R² = {r_squared:.2f}), so eta is only a guess. "
             "Consider training with --measured_spectrum."
         )
-    if corrected < ETA_FLOOR:
+    if ndim != 2 and not is_reached:
+        warnings.append(
+            f"No kernel in {ndim}-D has the mid-band slope alpha = {alpha_mid:.2f}. The closest is eta = "
+            f"{corrected:.3f}. Train with --measured_spectrum."
+        )
+    elif not is_reached:
         warnings.append(
             f"The mid-band alpha is {alpha_mid:.2f}, which gives eta = {corrected:.3f}. From alpha = 3 on, the rule "
             f"has no valid kernel, so eta is raised to the floor of {ETA_FLOOR}. Consider --measured_spectrum."
         )
-    elif alpha >= 3:
+    elif ndim == 2 and alpha >= 3:
         warnings.append(f"alpha is {alpha:.2f}, at least 3, so the leading-order eta is not valid. The mid band's is.")
     for message in warnings:
         logger.warning(message)
@@ -102,8 +132,9 @@ def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
         matern_nu=nu,
         matern_kappa=kappa,
         matern_amplitude=matern_amplitude,
-        eta_leading=(3 - alpha) / 2,
+        eta_leading=leading,
         eta_corrected=corrected,
         eta=max(corrected, ETA_FLOOR),
         warnings=tuple(warnings),
+        kernel_fits=is_reached and r_squared >= _GOOD_FIT,
     )

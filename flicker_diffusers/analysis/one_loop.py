@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .._config import check_count
+from .._validation import check_count
 from ..pipeline import FlickerDDPMPipeline
 from ._probe import BATCH_SIZE, Images, Probe, image_batches
 from .dynamics import durations, ode_spectrum, relax

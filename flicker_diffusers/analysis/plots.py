@@ -17,18 +17,27 @@ from .summary import ModelAnalysis
 __all__ = ["plot_focus", "plot_gamma", "plot_propagators", "plot_r_squared", "plot_snapshots", "plot_spectrum"]
 
 Models = Mapping[str, ModelAnalysis]
-_K = "wavenumber k (cycles per image)"
+_K = "wavenumber k (cycles per side)"
+
+
+def _show_noise(axis: Any, noise: torch.Tensor) -> None:
+    """A signal's start, a picture, or a volume's middle slice."""
+    if noise.ndim == 1:
+        axis.plot(noise[:512], color="black", linewidth=0.6)
+    else:
+        axis.imshow(noise if noise.ndim == 2 else noise[len(noise) // 2], cmap="gray")
 
 
 def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
     """The data beside kernel noise and white noise, the mismatch L(k), and a sample of each noise."""
-    size, kernel = spectrum.power.shape, ColoredNoiseGenerator(fit.eta)
+    size, ndim = spectrum.power.shape, spectrum.power.ndim
+    kernel = ColoredNoiseGenerator(fit.eta, ndim=ndim)
     figure = Figure(figsize=(10.4, 6.8), dpi=130, layout="constrained")
     axes = figure.subplot_mosaic("PPPLLL;wwkkmm", height_ratios=(3, 2))
     power, mismatch = axes["P"], axes["L"]
-    data = radial_average(spectrum.power)
+    data = radial_average(spectrum.power, ndim=ndim)
     k, band = np.arange(1, len(data)), np.arange(fit.band[0], fit.band[1] + 1)
-    power.loglog(k, data[1:], "o", color="black", markersize=4, label="data")
+    power.loglog(k, data[1:], "o", color="black", markersize=4 if len(k) < 200 else 1, label="data")
     label = f"power law, α = {fit.alpha:.2f} ± {fit.alpha_error:.2f} (R² = {fit.r_squared:.3f})"
     power.loglog(band, fit.amplitude * band**-fit.alpha, color="black", linewidth=1, label=label)
     matern = fit.matern_amplitude * (band**2 + fit.matern_kappa**2) ** -(fit.matern_nu + 1)
@@ -41,13 +50,22 @@ def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
         (f"kernel noise, η = {fit.eta:.2f}", kernel),
     ]
     if spectrum.dct_variance.mean() > 1e-12:
-        noises.append(("measured-spectrum noise", ColoredNoiseGenerator(spectrum=spectrum.noise_spectrum())))
+        noises.append(
+            ("measured-spectrum noise", ColoredNoiseGenerator(spectrum=spectrum.noise_spectrum(), ndim=ndim))
+        )
     white = torch.randn(size, generator=torch.Generator().manual_seed(0))
     for (name, noise), key, color in zip(noises, "wkm", COLORS, strict=False):
         if key != "m":
-            power.loglog(k, radial_average(noise_power(noise, *size))[1:], color=color, label=name)
-        mismatch.semilogx(k, spectral_mismatch(spectrum, noise)[1:], "o-", color=color, markersize=3, label=name)
-        axes[key].imshow(white if noise is None else noise.colorize(white), cmap="gray")
+            power.loglog(k, radial_average(noise_power(noise, *size), ndim=ndim)[1:], color=color, label=name)
+        mismatch.semilogx(
+            k,
+            spectral_mismatch(spectrum, noise)[1:],
+            "o-" if len(k) < 200 else "-",
+            color=color,
+            markersize=3,
+            label=name,
+        )
+        _show_noise(axes[key], white if noise is None else noise.colorize(white))
         axes[key].set_title(name, fontsize="medium")
     for key in "wkm":
         axes[key].set_axis_off()
@@ -56,10 +74,10 @@ def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
     mismatch.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     mismatch.set(xlabel=_K, ylabel="L(k) = noise − data variance", title="Mismatch at the start of sampling")
     for axis in (power, mismatch):
-        plain_log_ticks(axis.xaxis)
+        plain_log_ticks(axis.xaxis, (1, 2, 5) if len(k) < 200 else (1,))
         axis.legend(fontsize="small", frameon=False)
         axis.spines[["top", "right"]].set_visible(False)
-    figure.suptitle(literal(f"{title}: {spectrum.count:,} images of {size[0]}×{size[1]}"))
+    figure.suptitle(literal(f"{title}: {spectrum.count:,} samples of {'×'.join(map(str, size))}"))
     return figure
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .._config import check_choice, check_count
+from .._validation import check_choice, check_count
 from ..pipeline import FlickerDDPMPipeline
 from ._probe import Images, Probe, image_batches
 from .spectra import fourier

@@ -1,16 +1,17 @@
-"""Power spectra in the unitary DFT, where white noise has power 1. k counts cycles across the shorter side."""
+"""Power spectra in the unitary DFT, where white noise has power 1. k counts cycles across the shortest side."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal
 
 import numpy as np
 import torch
 
-from .._config import check_choice
+from .._validation import check_choice
 from ..data import ImageDataset
 from ..noise import ColoredNoiseGenerator, _kernel
-from ..noise._dct import dct2, dct_matrix
+from ..noise._dct import dct
 
 __all__ = ["Spectrum", "measure_spectrum", "noise_power", "radial_average", "spectral_mismatch"]
 
@@ -19,26 +20,38 @@ Rings = Literal["nearest", "floor"]
 _NOISE_FLOOR = 1e-4
 
 
-def wavenumbers(height: int, width: int) -> np.ndarray:
-    """(H, W): |k| of each DFT mode."""
-    return np.hypot(np.fft.fftfreq(height)[:, None], np.fft.fftfreq(width)) * min(height, width)
+def _lengths(frequencies: Sequence[np.ndarray]) -> np.ndarray:
+    """|k| on the grid of these frequencies along each axis."""
+    axes = np.meshgrid(*frequencies, indexing="ij", sparse=True)
+    return reduce(np.hypot, axes, np.zeros(())) * min(map(len, frequencies))
 
 
-def radial_average(values: np.ndarray, rings: Rings = "nearest") -> np.ndarray:
-    """(..., H, W) → (..., K): the mean over the modes whose |k| rounds to 0, 1, ... up to the Nyquist limit."""
+def wavenumbers(*size: int) -> np.ndarray:
+    """|k| of each DFT mode."""
+    return _lengths([np.fft.fftfreq(n) for n in size])
+
+
+def radial_average(values: np.ndarray, rings: Rings = "nearest", ndim: int = 2) -> np.ndarray:
+    """(..., *grid) → (..., K): the mean over the modes whose |k| rounds to 0, 1, ... up to the Nyquist limit."""
     check_choice("rings", rings, ("nearest", "floor"))
-    return _ring_means(values, wavenumbers(*values.shape[-2:]) + (0.5 if rings == "nearest" else 1e-9))
+    return _ring_means(values, wavenumbers(*values.shape[-ndim:]) + (0.5 if rings == "nearest" else 1e-9))
 
 
 def _ring_means(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
     ring, count = radii.astype(int).ravel(), min(radii.shape) // 2 + 1
     sums = np.stack([np.bincount(ring, plane)[:count] for plane in values.reshape(-1, radii.size)])
-    return (sums / np.bincount(ring)[:count]).reshape(*values.shape[:-2], count)
+    return (sums / np.bincount(ring)[:count]).reshape(*values.shape[: -radii.ndim], count)
 
 
-def fourier(images: torch.Tensor) -> torch.Tensor:
+def fourier(images: torch.Tensor, ndim: int = 2) -> torch.Tensor:
     """The unitary DFT in float64, on the CPU."""
-    return torch.fft.fft2(images.detach().cpu().double(), norm="ortho")
+    return torch.fft.fftn(images.detach().cpu().double(), dim=tuple(range(-ndim, 0)), norm="ortho")
+
+
+def ring_power(samples: torch.Tensor) -> np.ndarray:
+    """(N, C, *grid) → (N, K): each sample's power in each ring."""
+    ndim = samples.ndim - 2
+    return radial_average(abs2(fourier(samples, ndim)).mean(1).numpy(), ndim=ndim)
 
 
 def abs2(modes: torch.Tensor) -> torch.Tensor:
@@ -47,7 +60,7 @@ def abs2(modes: torch.Tensor) -> torch.Tensor:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Second moments of a set of images, each (H, W) and averaged over the channels."""
+    """Second moments of a set of images, each in the grid's shape and averaged over the channels."""
 
     count: int
     power: np.ndarray
@@ -62,43 +75,60 @@ class Spectrum:
         if self.dct_variance.mean() < 1e-12:
             raise ValueError("The images are all the same, so they have no spectrum to give the noise. Use more.")
         floored = np.maximum(self.dct_variance, _NOISE_FLOOR * self.dct_variance.mean())
-        return np.array([[float(f"{value:.5g}") for value in row] for row in floored])  # short in a config
+        return np.vectorize(lambda value: float(f"{value:.5g}"))(floored)  # short in a config
 
 
 def measure_spectrum(
     images: ImageDataset | torch.Tensor | Iterable[torch.Tensor], limit: int | None = None
 ) -> Spectrum:
-    """Stream a data set (`limit` images of it), a tensor (N, C, H, W), or batches of that shape."""
+    """Stream a data set (`limit` images of it), a tensor (N, C, *grid), or batches of that shape."""
     if isinstance(images, ImageDataset):
         return measure_spectrum(images.batches(limit, "Spectrum"))
     if isinstance(images, torch.Tensor):
         return measure_spectrum(images[:limit].split(256))
     count, total, power, dct_power = 0, *(torch.zeros((), dtype=torch.float64),) * 3
     for batch in images:
-        if batch.ndim != 4 or not batch.is_floating_point() or not batch.isfinite().all():
-            raise ValueError(f"Expected finite float images (N, C, H, W), but got {batch.dtype} {tuple(batch.shape)}.")
+        if batch.ndim not in (3, 4, 5) or not batch.is_floating_point() or not batch.isfinite().all():
+            raise ValueError(f"Expected finite floats (N, C, *grid), but got {batch.dtype} {tuple(batch.shape)}.")
         batch = batch.detach().cpu().double()
         count, total = count + len(batch), total + batch.sum(0)
-        power, dct_power = power + abs2(fourier(batch)).sum(0), dct_power + dct2(batch).square().sum(0)
+        power, dct_power = power + abs2(fourier(batch, batch.ndim - 2)).sum(0), dct_power + dct(batch).square().sum(0)
     if count == 0:
         raise ValueError("There are no images to measure. Pass at least one.")
+    ndim = total.ndim - 1
     mean, unbiased = total / count, count / max(1, count - 1)
-    variance = (power / count - abs2(fourier(mean))).clamp(min=0) * unbiased
-    dct_variance = (dct_power / count - dct2(mean).square()).clamp(min=0) * unbiased
+    variance = (power / count - abs2(fourier(mean, ndim))).clamp(min=0) * unbiased
+    dct_variance = (dct_power / count - dct(mean, ndim).square()).clamp(min=0) * unbiased
     return Spectrum(count, *(values.mean(0).numpy() for values in (power / count, variance, dct_variance)))
 
 
-def noise_power(noise: ColoredNoiseGenerator | None, height: int, width: int) -> np.ndarray:
-    """(H, W): the exact power Σ̃ of a noise in each DFT mode. None is white noise."""
+def _dct_power_in_dft(variances: np.ndarray) -> np.ndarray:
+    """Along the last axis: the DFT power of independent DCT modes, from the sum of their autocorrelations."""
+    n = variances.shape[-1]
+    lag = np.arange(n)
+    spread = np.concatenate([0 * variances[..., :1], variances[..., 1:] / np.sin(np.pi * lag[1:] / n)], axis=-1)
+    cosines, minus_sines = np.fft.rfft(variances, 2 * n).real[..., :n], np.fft.rfft(spread, 2 * n).imag[..., :n]
+    autocorrelation = (1 - lag / n) * cosines + minus_sines / n
+    return np.fft.fft(autocorrelation * np.where(lag == 0, 1, 2)).real / n
+
+
+def _kernel_power(table: np.ndarray) -> np.ndarray:
+    """Along the last axis, where the offset ±d occurs n − d times."""
+    lag = np.arange(table.shape[-1])
+    return np.fft.fft(table * np.where(lag == 0, 1, 2 * (1 - lag / len(lag)))).real
+
+
+def noise_power(
+    noise: ColoredNoiseGenerator | None, *size: int, height: int | None = None, width: int | None = None
+) -> np.ndarray:
+    """The exact power Σ̃ of a noise in each DFT mode of a grid of `size`. None is white noise."""
+    size = (*size, *(side for side in (height, width) if side is not None))
     if noise is None:
-        return np.ones((height, width))
-    if noise.config.spectrum is not None:
-        bases = [dct_matrix(n, torch.device("cpu"), torch.float64) for n in (height, width)]
-        rows, columns = (abs2(torch.fft.fft(basis, norm="ortho")) for basis in bases)
-        return (rows.T @ noise.mode_variances(height, width) @ columns).numpy()
-    table = _kernel.kernel_table(noise.config.eta, height, width).numpy()
-    for n in (height, width):  # the offset ±d occurs n − d times
-        table = np.fft.fft(table.T * np.where(np.arange(n) == 0, 1, 2 * (1 - np.arange(n) / n))).real
+        return np.ones(size)
+    is_measured = noise.config.spectrum is not None
+    table = (noise.mode_variances(*size) if is_measured else _kernel.kernel_table(noise.config.eta, *size)).numpy()
+    for _ in size:
+        table = (_dct_power_in_dft if is_measured else _kernel_power)(np.moveaxis(table, 0, -1))
     return table
 
 
@@ -116,7 +146,6 @@ def spectral_mismatch(
     check_choice("basis", basis, ("dft", "dct"))
     size = spectrum.variance.shape
     if basis == "dft":
-        return (1 - signal_level) * radial_average(noise_power(noise, *size) - spectrum.variance)
+        return (1 - signal_level) * radial_average(noise_power(noise, *size) - spectrum.variance, ndim=len(size))
     excess = (1 if noise is None else noise.mode_variances(*size).numpy()) - spectrum.dct_variance
-    rows, columns = (np.arange(n) / (2 * n) for n in size)
-    return (1 - signal_level) * _ring_means(excess, np.hypot(rows[:, None], columns) * min(size) + 0.5)
+    return (1 - signal_level) * _ring_means(excess, _lengths([np.arange(n) / (2 * n) for n in size]) + 0.5)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .._config import check_count
+from .._validation import check_count
 from ..pipeline import FlickerDDPMPipeline
 from ..sampling._base import RuleSampler
 from . import dynamics, one_loop

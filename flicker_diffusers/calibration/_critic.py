@@ -39,14 +39,15 @@ def _hidden_features(network: GuidedNetwork, blocks: list[Any], images: torch.Te
 
 def _outside_features(network: GuidedNetwork, images: torch.Tensor, timestep: int) -> torch.Tensor:
     """For a network whose layers are unknown: fixed random filters on the image and on the network's answer."""
-    generator, parts = torch.Generator().manual_seed(0), []
+    generator, parts, ndim = torch.Generator().manual_seed(0), [], images.ndim - 2
+    convolve = getattr(functional, f"conv{ndim}d")
     for source in (images, network(images, timestep)[:, : images.shape[1]]):
         maps = source
         parts.append(_statistics(maps))
         for octave in range(_OCTAVES):
-            filters = torch.randn(_FILTERS, maps.shape[1], 3, 3, generator=generator, device="cpu").to(maps)
+            filters = torch.randn(_FILTERS, maps.shape[1], *[3] * ndim, generator=generator, device="cpu").to(maps)
             filters = filters * (2 / filters[0].numel()) ** 0.5
-            maps = functional.silu(2 * functional.conv2d(maps, filters, stride=2 if octave else 1, padding=1)) / 2
+            maps = functional.silu(2 * convolve(maps, filters, stride=2 if octave else 1, padding=1)) / 2
             parts.append(_statistics(maps))
     return torch.cat(parts, dim=1)
 
@@ -64,6 +65,7 @@ class Critic:
 
     def __init__(self, network: GuidedNetwork, timestep: int, real_batches: Iterable[torch.Tensor]) -> None:
         unet = getattr(network.unet, "_orig_mod", network.unet)
+        unet = getattr(unet, "unet", unet)  # inside our own wrapper
         blocks = [*getattr(unet, "down_blocks", ()), getattr(unet, "mid_block", None), *getattr(unet, "up_blocks", ())]
         self.network, self.timestep = network, timestep
         self.blocks = [block for block in blocks if block is not None]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..analysis.spectra import abs2, fourier, radial_average
+from ..analysis.spectra import ring_power
 from ..evaluation.distances import spectrum_error
 from ._critic import Critic
 
@@ -22,7 +22,7 @@ def _colors_and_power(batches: list[torch.Tensor]) -> tuple[np.ndarray, np.ndarr
     """One row an image: the mean of each channel, and the power in each ring."""
     clamped = [batch.clamp(-1, 1).float().cpu() for batch in batches]
     colors = torch.cat([batch.flatten(2).mean(2) for batch in clamped]).numpy()
-    return colors, np.concatenate([radial_average(abs2(fourier(batch)).mean(1).numpy()) for batch in clamped])
+    return colors, np.concatenate([ring_power(batch) for batch in clamped])
 
 
 def _standard_error(*sets: np.ndarray) -> np.ndarray:

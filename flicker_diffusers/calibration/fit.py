@@ -13,7 +13,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 from tqdm.auto import tqdm
 
-from .._config import check_count
+from .._validation import check_count
 from ..analysis._moments import MOMENT_IMAGES, measure_moments
 from ..data import ImageDataset
 from ..pipeline import FlickerDDPMPipeline

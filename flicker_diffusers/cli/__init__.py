@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,20 +12,26 @@ from .._format import __version__
 
 __all__ = ["main"]
 
+# What each command is for, and what it says that it is doing.
 _COMMANDS = {
-    "sample": "Generate a grid of images.",
-    "train": "Train or fine-tune a model.",
-    "distill": "Distil a model into one, two or four network calls.",
-    "spectrum": "Measure a data set's spectrum and recommend eta.",
-    "analyze": "Test the paper's linear theory on trained models.",
-    "calibrate": "Fit a few-step sampler and save it with the model.",
-    "evaluate": "Score a model against real images.",
-    "compare": "Compare models, samplers and step counts.",
+    "sample": ("Generate samples, or edit an image.", "Loading the model"),
+    "train": ("Train or fine-tune a model.", "Preparing to train"),
+    "distill": ("Distil a model into one, two or four network calls.", "Loading the teacher"),
+    "spectrum": ("Measure a data set's spectrum and recommend eta.", "Reading the data"),
+    "analyze": ("Test the paper's linear theory on trained models.", "Loading the models and the data"),
+    "calibrate": ("Fit a few-step sampler and save it with the model.", "Loading the model and the data"),
+    "evaluate": ("Score a model against real images.", "Loading the model and the data"),
+    "compare": ("Compare models, samplers and step counts.", "Loading the models and the data"),
+    "cache": ("List or clear the cached data.", "Reading the cache"),
 }
+_OUT_OF_MEMORY = (
+    "Lower the batch size (--train_batch_size, --batch_size or --fit_batch_size) or the --resolution. In training, "
+    "--gradient_accumulation_steps makes up for a smaller batch."
+)
 _USAGE = "\n".join(
     [
         "usage: flicker-diffusers COMMAND [OPTIONS]\n",
-        *(f"  {name:<11}{summary}" for name, summary in _COMMANDS.items()),
+        *(f"  {name:<11}{summary}" for name, (summary, _) in _COMMANDS.items()),
         "\nRun `flicker-diffusers COMMAND --help` for a command's options.",
     ]
 )
@@ -33,6 +40,28 @@ _USAGE = "\n".join(
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def _run(command: str, arguments: Sequence[str]) -> int:
+    from . import _parsing, _preflight
+
+    options = _parsing.options_of(command, arguments)
+    print(f"{_COMMANDS[command][1]}...", file=sys.stderr, flush=True)
+    _preflight.check(command, options)
+    return importlib.import_module(f"._{command}", __name__).run(options) or 0
+
+
+def _message(error: Exception) -> str | None:
+    """What to tell the user; None for an error that is a fault of the program."""
+    if isinstance(error, MemoryError) and "Pass --" in str(error):
+        return str(error)
+    if isinstance(error, MemoryError) or re.search(
+        r"out of memory|can.?t allocate|not enough memory", str(error), re.I
+    ):
+        return f"Out of memory ({str(error).partition(chr(10))[0][:200] or 'no details'}). {_OUT_OF_MEMORY}"
+    return (
+        str(error) if isinstance(error, ValueError | TypeError | OSError | FloatingPointError | ImportError) else None
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,11 +80,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
-            return importlib.import_module(f"._{command}", __name__).run(arguments) or 0
-    except (ValueError, TypeError, OSError, FloatingPointError, ImportError) as error:
-        if os.environ.get("FLICKER_DEBUG"):
+            return _run(command, arguments)
+    except Exception as error:
+        message = _message(error)
+        if message is None or os.environ.get("FLICKER_DEBUG"):
             raise
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

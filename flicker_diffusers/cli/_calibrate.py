@@ -1,40 +1,21 @@
 """`flicker-diffusers calibrate`."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from tyro.conf import Positional
-
 from .._files import read_json, write_json
 from .._format import FORMAT_KEY
+from .._memory import check_memory
+from .._outputs import check_folder
 from ..calibration import calibrate
 from ..data import load_images
 from ..hub import _card
-from ..hub._layout import INDEX
-from ._common import load_pipeline, parse, write_result
-from ._scoring import ScoringOptions, describe, make_evaluator
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options(ScoringOptions):
-    """Fit a few-step sampler on the training images, save it with the model, and score it on the test images."""
-
-    model: Positional[str]
-    """A folder, a Hub id, or `bundled`."""
-    steps: tuple[int, ...] = (10,)
-    """One or more step counts."""
-    iterations: int = 80
-    fit_batch_size: int = 48
-    keep_if_worse: bool = False
-    """Save a fit even if it is worse than the plain sampler on held-out training images."""
-    features: str | None = "none"
-    """The extractor for the scores, as for `evaluate`. The fit does not use it."""
-    num_samples: int = 1000
-    """Samples for the scores before and after. 0 skips them."""
-    output_dir: Path | None = None
-    """Save a calibrated copy here. By default the calibration is added to MODEL's own folder."""
+from ..hub._layout import INDEX, PIPELINE_MODULE
+from ..training._model_data import with_model_data
+from ._common import load_pipeline, write_result
+from ._options import CalibrateOptions as Options
+from ._scoring import describe, make_evaluator
 
 
 def _target(options: Options) -> tuple[Path, bool]:
@@ -45,20 +26,24 @@ def _target(options: Options) -> tuple[Path, bool]:
             raise ValueError(
                 f"{options.model} is not a local Flicker pipeline to add to. Pass --output_dir for a copy."
             )
+        check_folder(target)
         return target, True
-    if (target / INDEX).exists():
+    taken = [name for name in (INDEX, "unet", "scheduler", f"{PIPELINE_MODULE}.py") if (target / name).exists()]
+    if taken and not options.overwrite:
         raise FileExistsError(
-            f"{target} already holds a pipeline. Calibrate that one, or choose another --output_dir."
+            f"{target} already holds a model's files ({taken[0]}). Calibrate that model, choose another --output_dir, "
+            "or pass --overwrite to replace them."
         )
     return target, False
 
 
-def run(arguments: Sequence[str]) -> None:
-    options = parse(Options, "calibrate", arguments)
+def run(options: Options) -> None:
+    target, in_place = _target(options)
     pipeline = load_pipeline(options.model, options.device, options.dtype)
-    (target, in_place), size = _target(options), pipeline.sample_shape[1:]
-    dataset = load_images(options, size)
-    evaluator = make_evaluator(options, size, options.device) if options.num_samples else None
+    check_memory(pipeline.unet, pipeline.sample_shape, options.fit_batch_size, "--fit_batch_size", weight_copies=1)
+    options = with_model_data(options, options.model, pipeline)
+    dataset = load_images(options, pipeline.sample_shape[1:])
+    evaluator = make_evaluator(options, pipeline, options.device) if options.num_samples else None
     results: dict[int, dict[str, Any]] = {}
     lines = []
     for steps in options.steps:
@@ -91,5 +76,9 @@ def run(arguments: Sequence[str]) -> None:
             lines += [f"  {name}: {value:.4g} -> {after.scores[name]:.4g}" for name, value in before.scores.items()]
             lines.append(f"  {describe(after)}")
     write_result(
-        None, {"model": str(target), "steps": results}, options.json, "\n".join([*lines, f"Saved in {target}"])
+        "calibrate",
+        None,
+        {"model": str(target), "steps": results},
+        options.json,
+        "\n".join([*lines, f"Saved in {target}"]),
     )

@@ -1,71 +1,134 @@
 """`flicker-diffusers sample`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
-from PIL import Image
-from tyro.conf import Positional
+from PIL import Image, ImageOps
+from tqdm.auto import tqdm
 
-from .._config import check_count
-from .._models import BUNDLED
-from .._pictures import grid, save_picture
+from .._memory import check_memory
+from .._outputs import check_files
+from .._pictures import arrange, save_animation, save_picture, tile
+from .._units import Units
+from ..pipeline import FlickerDDPMPipeline
+from ..sampling._choice import Request, choose_sampler
 from ..sampling._network import classes_of
 from ..sampling._seeded import default_options, seeded_samples
-from ._common import Dtype, load_pipeline, parse
+from ._common import load_pipeline
+from ._options import SampleOptions as Options
+from ._sample_files import format_for, write_sample
+
+_ANIMATION_FRAMES, _ANIMATION_SAMPLES = 40, 40
+_LARGEST_GRID = 2**28  # pixels
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """Generate a grid of images."""
-
-    model: Positional[str] = BUNDLED
-    """A folder or a Hub id. By default the CIFAR-10 model that ships with the package."""
-    output: Path = Path("grid.png")
-    num_images: int | None = None
-    """By default 16, or four of each class for a model with up to 16 classes."""
-    num_inference_steps: int | None = None
-    """By default the model's longest calibration, or else all its steps."""
-    class_labels: tuple[str, ...] = ()
-    """Names or indices, which take turns. By default all classes do."""
-    guidance_scale: float | None = None
-    """By default the one that the trainer recorded."""
-    use_calibration: bool = True
-    seed: int = 0
-    batch_size: int = 64
-    min_tile_size: int = 64
-    """Smaller images are enlarged by a whole factor to this many pixels."""
-    dtype: Dtype = "float32"
-    device: str | None = None
+def _check_names(options: Options) -> None:
+    grid = options.grid_file
+    if grid is not None and Image.registered_extensions().get(grid.suffix.lower()) not in Image.SAVE:
+        raise ValueError(f"--output {grid} has no known image extension. Use a name such as grid.png.")
+    if options.gif is not None and (options.gif.suffix.lower() != ".gif" or options.gif == grid):
+        raise ValueError(f"--gif {options.gif} needs a name of its own that ends in .gif, such as denoising.gif.")
+    if options.format and not options.output_dir:
+        raise ValueError("--format is that of the files in --output_dir. Name that folder too.")
+    if options.image is None and (options.mask or options.strength is not None):
+        raise ValueError("--mask and --strength apply to a picture. Name it with --image.")
 
 
-def run(arguments: Sequence[str]) -> None:
-    options = parse(Options, "sample", arguments)
-    if Image.registered_extensions().get(options.output.suffix.lower()) not in Image.SAVE:
-        raise ValueError(f"--output {options.output} has no known image extension. Use a name such as grid.png.")
-    pipeline = load_pipeline(options.model, options.device, options.dtype)
-    names = pipeline.class_names
-    given = [int(label) if label.isdecimal() and label not in names else label for label in options.class_labels]
-    classes = classes_of(pipeline).indices(given) if given else list(range(len(names)))
-    columns = len(classes) if 4 <= len(classes) <= 16 else None
-    count = 4 * (columns or 4) if options.num_images is None else options.num_images
-    for flag, value in (
-        ("num_images", count),
-        ("batch_size", options.batch_size),
-        ("min_tile_size", options.min_tile_size),
-    ):
-        check_count(f"--{flag}", value)
-    chosen = {"num_inference_steps": options.num_inference_steps, "guidance_scale": options.guidance_scale}
-    call = default_options(pipeline) | {key: value for key, value in chosen.items() if value is not None}
-    batches = []
-    for start in range(0, count, options.batch_size):
-        size = min(options.batch_size, count - start)
-        labels = [classes[index % len(classes)] for index in range(start, start + size)] if classes else None
-        batches.append(
-            seeded_samples(
-                pipeline, start, size, options.seed, labels, use_calibration=options.use_calibration, **call
-            )
+def _picture(path: Path) -> Any:
+    with Image.open(path) as picture:
+        return ImageOps.exif_transpose(picture)
+
+
+def _call_options(options: Options, pipeline: FlickerDDPMPipeline) -> dict[str, Any]:
+    call = default_options(pipeline) | {"use_calibration": options.use_calibration}
+    if options.image is not None:  # a calibration's few steps are for whole runs
+        call |= {"image": _picture(options.image), "num_inference_steps": min(50, len(pipeline.scheduler))}
+    chosen = {
+        "num_inference_steps": options.num_inference_steps,
+        "guidance_scale": options.guidance_scale,
+        "strength": options.strength,
+        "mask_image": options.mask and _picture(options.mask),
+    }
+    return call | {key: value for key, value in chosen.items() if value is not None}
+
+
+class _Job:
+    def __init__(self, options: Options) -> None:
+        self.options, self.pipeline = options, load_pipeline(options.model, options.device, options.dtype)
+        self.names, self.call = self.pipeline.class_names, _call_options(options, self.pipeline)
+        given = [int(text) if text.isdecimal() and text not in self.names else text for text in options.class_labels]
+        self.classes = classes_of(self.pipeline).indices(given) if given else list(range(len(self.names)))
+        self.columns = len(self.classes) if 4 <= len(self.classes) <= 16 else None
+        self.count = options.num_images or 4 * (self.columns or 4)
+        sampler = choose_sampler(self.pipeline, self.pipeline.sample_shape, Request.among(self.call))
+        self.calls = max(
+            1, int(len(sampler.timesteps) * self.call.get("strength", 1 if options.mask or not options.image else 0.8))
         )
-    save_picture(grid(torch.cat(batches), columns, options.min_tile_size), options.output)
-    print(f"Wrote {count} images to {options.output}")
+        self.animation: list[Image.Image] = []
+
+    def labels(self, numbers: range) -> list[int]:
+        return [self.classes[number % len(self.classes)] for number in numbers] if self.classes else []
+
+    def sheet(self, tiles: list[Image.Image]) -> Image.Image:
+        captions = [self.names[label] for label in self.labels(range(len(tiles)))] if self.options.captions else []
+        return arrange(tiles, self.columns, self.options.gap, captions)
+
+    def _add_frame(self, samples: torch.Tensor) -> None:
+        self.animation.append(
+            self.sheet([tile(one, self.options.min_tile_size) for one in samples[:_ANIMATION_SAMPLES]])
+        )
+
+    def samples(self) -> Iterator[torch.Tensor]:
+        """One by one, under one progress bar for all batches and steps."""
+        options, stride = self.options, math.ceil(self.calls / _ANIMATION_FRAMES)
+        shown = "{l_bar}{bar}| {elapsed} gone, {remaining} left"
+        with tqdm(total=self.count * self.calls, desc="Sampling", bar_format=shown, leave=False) as bar:
+            for start in range(0, self.count, options.batch_size):
+                numbers = range(start, min(start + options.batch_size, self.count))
+                is_filmed = options.gif is not None and start == 0
+
+                def on_step(_: Any, index: int, __: Any, tensors: dict[str, Any], filmed: bool = is_filmed) -> None:
+                    bar.update(min(len(tensors["latents"]), bar.total - bar.n))
+                    if filmed and index % stride == 0:
+                        self._add_frame(tensors["latents"])
+
+                labels, call = self.labels(numbers) or None, self.call | {"callback_on_step_end": on_step}
+                batch = seeded_samples(self.pipeline, start, len(numbers), options.seed, labels, **call)
+                if is_filmed:
+                    self._add_frame(batch)
+                yield from batch
+
+    def check_room(self) -> None:
+        shape, passes = self.pipeline.sample_shape, 1 if self.call["guidance_scale"] == 1 else 2
+        check_memory(
+            self.pipeline.unet, shape, min(self.count, self.options.batch_size), "--batch_size", passes=passes
+        )
+        tile_pixels = math.prod(tile(torch.zeros(shape), self.options.min_tile_size).size)
+        if self.options.grid_file and self.count * tile_pixels > _LARGEST_GRID:
+            raise ValueError(f"{self.count:,} samples are too many for one grid. Use --output_dir without --output.")
+
+
+def run(options: Options) -> None:
+    _check_names(options)
+    job, paths = _Job(options), []
+    job.check_room()
+    units = Units.of(job.pipeline)
+    if options.output_dir is not None:
+        suffix = format_for(job.pipeline.sample_shape, units, options.format)
+        paths = [options.output_dir / f"{number:05d}.{suffix}" for number in range(job.count)]
+        check_files(paths, "sample", options.overwrite, "--output_dir")
+    tiles = []
+    for number, sample in enumerate(job.samples()):
+        if paths:
+            write_sample(sample, units, paths[number])
+        if options.grid_file:
+            tiles.append(tile(sample, options.min_tile_size))
+    if options.grid_file:
+        save_picture(job.sheet(tiles), options.grid_file, "sample")
+    if options.gif:
+        save_animation(job.animation, options.gif, "sample", last_pause=1500)
+    places = [str(place) for place in (options.grid_file, options.output_dir, options.gif) if place]
+    print(f"Wrote {job.count} sample{'s' * (job.count > 1)} to {' and '.join(places)}")

@@ -1,43 +1,27 @@
-"""The options that `evaluate`, `compare` and `calibrate` share."""
+"""What `evaluate`, `compare` and `calibrate` share."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
 
-from ..data import DataSettings
+from .._devices import pick_device
+from .._memory import check_memory
+from ..data import ImageDataset
 from ..evaluation import Evaluation, Evaluator, load_reference
-from ._common import Dtype, pick_device
+from ..evaluation.evaluator import can_have_features
+from ..pipeline import FlickerDDPMPipeline
+from ._options import ScoringOptions
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ScoringOptions(DataSettings):
-    features: str | None = None
-    """dinov2, any transformers vision model, inception (FID and KID), efficientnet, or none. By default
-    DINOv2, or none if it cannot be had."""
-    inception_weights: str | None = None
-    """A local copy of torch-fidelity's Inception weights."""
-    split: str | None = None
-    """The real images to score against. By default the test split."""
-    num_samples: int = 10_000
-    max_reference: int = 50_000
-    """Use at most this many real images."""
-    guidance_scale: float | None = None
-    """By default the one that the trainer recorded."""
-    batch_size: int = 128
-    seed: int = 0
-    dtype: Dtype = "float32"
-    """The network's precision. bfloat16 is faster on hardware that has it."""
-    device: str | None = None
-    json: bool = False
-    """Print only JSON on standard output."""
-
-
 def make_evaluator(
-    options: ScoringOptions, size: Sequence[int], device: str | None, distributed: bool = False
+    options: ScoringOptions,
+    pipeline: FlickerDDPMPipeline,
+    device: str | None,
+    distributed: bool = False,
+    training_images: ImageDataset | None = None,
 ) -> Evaluator:
-    reference = load_reference(options, size, options.split)
+    check_memory(pipeline.unet, pipeline.sample_shape, min(options.batch_size, options.num_samples), "--batch_size")
+    reference = load_reference(options, pipeline.sample_shape[1:], options.split)
 
     def build(features: str) -> Evaluator:
         return Evaluator(
@@ -49,10 +33,13 @@ def make_evaluator(
             device=pick_device(device),
             cache_dir=options.cache_dir,
             distributed=distributed,
+            training_images=training_images,
         )
 
     if options.features or options.inception_weights:
         return build(options.features or "inception")
+    if not can_have_features(reference.shape):
+        return build("none")
     try:
         return build("dinov2")
     except OSError as error:

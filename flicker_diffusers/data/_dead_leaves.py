@@ -5,15 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 from PIL import Image, ImageDraw
 
-from ._records import Record, Source, require_split
+from .._locations import DEAD_LEAVES as NAME
+from ._geometry import size_for
+from ._records import Record, Source
+from ._splits import require_split
 
-NAME = "dead-leaves"
 _COUNTS = {"train": 4096, "test": 2048}
 _LEAVES = 60
 _OVERSAMPLING = 2
 
 
-def _image(rng: np.random.Generator, size: tuple[int, int], squares: bool) -> np.ndarray:
+def _image(rng: np.random.Generator, size: tuple[int, ...], squares: bool) -> np.ndarray:
     height, width = (side * _OVERSAMPLING for side in size)
     # Radii have the density r^-3, the scale-invariant case, between these shares of the image.
     radii = rng.uniform(0.6**-2, 0.09**-2, _LEAVES) ** -0.5 * max(height, width)
@@ -27,12 +29,13 @@ def _image(rng: np.random.Generator, size: tuple[int, int], squares: bool) -> np
     return np.asarray(canvas.reduce(_OVERSAMPLING))
 
 
-def dead_leaves(split: str, size: tuple[int, int] | None) -> Source:
+def dead_leaves(split: str, sides: tuple[int, ...] | None) -> Source:
     require_split(split, _COUNTS, NAME)
+    size = size_for(sides or (32,), 2)
 
     def records() -> Iterator[Record]:
         rng = np.random.default_rng(list(_COUNTS).index(split))
         for index in range(_COUNTS[split]):
-            yield Record(f"{NAME}[{index}]", _image(rng, size or (32, 32), index % 2 == 1), index % 2)
+            yield Record(f"{NAME}[{index}]", _image(rng, size, index % 2 == 1), index % 2)
 
-    return Source(records, _COUNTS[split], f"{NAME}-1", ("discs", "squares"))
+    return Source(records, _COUNTS[split], "pictures", ("discs", "squares"))

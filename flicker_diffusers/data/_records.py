@@ -1,74 +1,100 @@
-"""What every source is reduced to: a stream of undecoded images with labels."""
+"""What every source is reduced to: a stream of undecoded items with labels."""
 
 import hashlib
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Literal, NamedTuple
 
 import numpy as np
 
 IMAGE_NAMES = ("image", "img", "images", "x", "data", "pixel_values", "arr_0")
-LABEL_NAMES = ("label", "labels", "fine_label", "class", "y", "target", "targets", "category", "arr_1")
-_SPLIT_WORDS = {
-    "train": "train",
-    "training": "train",
-    "test": "test",
-    "testing": "test",
-    "t10k": "test",
-} | dict.fromkeys(("validation", "valid", "val"), "validation")
+LABEL_NAMES = ("label", "labels", "fine_label", "class", "y", "target", "targets", "category", "arr_1", "cls")
+Opener = Callable[[], IO[bytes]]
+Label = int | str | None
+Kind = Literal["pictures", "arrays", "sounds", "volumes"]
 
 
 class MissingSplitError(ValueError):
     """The source exists, but has no split of that name."""
 
 
+class DecisionError(ValueError):
+    """Not a broken file to skip: the user has to decide."""
+
+
+class NoDecoderError(Exception):
+    """The file may be whole, but nothing that is installed reads its format."""
+
+
+class OwnOutputError(Exception):
+    """The file was written by this package."""
+
+
 class Record(NamedTuple):
     name: str
-    # An (H, W, C) array of uint8 or uint16, or a way to open an image file.
-    image: np.ndarray | Callable[[], IO[bytes]]
-    label: int | str | None
+    # An array with its channels last, or a way to open a file.
+    content: np.ndarray | Opener
+    label: Label
+
+
+class Item(NamedTuple):
+    """One decoded sample, with its channels last and its values as they were stored."""
+
+    values: np.ndarray
+    has_alpha: bool = False
+
+
+class Notes:
+    """The guesses made while reading. They are kept with the cache and announced on every load."""
+
+    def __init__(self) -> None:
+        self._examples: dict[str, dict[str, None]] = {}
+
+    def add(self, message: str, example: str | None = None) -> None:
+        """With examples, `{}` in the message stands for their number and the first few."""
+        examples = self._examples.setdefault(message, {})
+        if example is not None:
+            examples[example] = None
+
+    def messages(self) -> list[str]:
+        return [_with_examples(message, list(examples)) for message, examples in self._examples.items()]
+
+
+def _with_examples(message: str, examples: list[str]) -> str:
+    if not examples:
+        return message
+    shown = ", ".join(examples[:3]) + (f" and {len(examples) - 3:,} more" if len(examples) > 3 else "")
+    return message.replace("{}", shown, 1)
 
 
 @dataclass(frozen=True)
 class Source:
     records: Callable[[], Iterator[Record]]
     count: int | None
-    stamp: str  # changes when the content does
+    kind: Kind
     class_names: Sequence[str] | None = None  # for integer labels
+    # The options that this source has used, of those that apply to some sources only.
+    used: frozenset[str] = field(default_factory=frozenset)
 
 
 def stamp_files(paths: Iterable[Path]) -> str:
+    """Changes when any of the files does. Copying can preserve a file's modification time, but not its change time."""
     digest = hashlib.sha256()
     for path in paths:
         status = path.stat() if path.exists() else path.lstat()
-        digest.update(ascii((str(path.absolute()), status.st_size, status.st_mtime_ns)).encode())
+        digest.update(ascii((str(path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
     return digest.hexdigest()
-
-
-def split_of(name: str) -> str | None:
-    """The split that a folder or array is named after exactly."""
-    return _SPLIT_WORDS.get(name.lower())
-
-
-def split_in(name: str) -> str | None:
-    """The split that a file name mentions, as in data/train-00000.parquet."""
-    return next((split for word in re.split(r"[\W_]+", name)[::-1] if (split := split_of(word))), None)
-
-
-def require_split(split: str, available: Iterable[str], source: object) -> None:
-    names = sorted(set(available))
-    if split not in names:
-        raise MissingSplitError(f"{source} has no split {split!r}. Its splits are: {', '.join(names)}.")
 
 
 def pick_column(given: str | None, names: Sequence[str], likely: Sequence[str], flag: str) -> str | None:
     """The column named by `flag`, or else the first likely one that exists."""
-    if given is not None and given not in names:
-        raise ValueError(f"--{flag} {given!r} is not in the data. Choose one of: {', '.join(names)}.")
     by_lower = {name.lower(): name for name in names}
-    return given or next((by_lower[name.lower()] for name in likely if name.lower() in by_lower), None)
+    if given is None:
+        return next((by_lower[name.lower()] for name in likely if name.lower() in by_lower), None)
+    if given.lower() not in by_lower:
+        raise ValueError(f"--{flag} {given!r} is not in the data. Choose one of: {', '.join(names)}.")
+    return given if given in names else by_lower[given.lower()]
 
 
 def require_image_column(column: str | None, names: Sequence[str]) -> str:

@@ -1,26 +1,28 @@
 """Decode a source once into flat files, so that a batch costs a few reads and no memory is held."""
 
 import hashlib
+import math
 import shutil
 import struct
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from .._files import atomic_folder, write_json
-from .._format import FORMAT_VERSION
-from ._decode import TooLargeError, cover, decode, opaque
-from ._records import Source
+from . import _geometry, _labels, _sounds, _values
+from ._colors import full_scale, over_white
+from ._formats import Decoder
+from ._records import DecisionError, Item, NoDecoderError, Notes, OwnOutputError, Record, Source
+from ._values import ValueRange
+from .settings import DataSettings
 
-# Offset in pixels.bin, height, width, channels, bytes a value, label key (−1 for none).
+# Offset in pixels.bin, rows, the last side, channels (0 above 255), bytes a value, label key (−1 for none).
 ENTRY = struct.Struct("<QIIBBi")
-NATIVE_SIZE_LIMIT = 256
-
-
-def _native_size(height: int, width: int) -> tuple[int, int]:
-    scale = min(1, NATIVE_SIZE_LIMIT / max(height, width))
-    return max(1, round(height * scale)), max(1, round(width * scale))
+_FULL_SCALE = ValueRange((-1.0,), (1.0,))
 
 
 def _check_room(folder: Path, needed: int) -> None:
@@ -32,47 +34,198 @@ def _check_room(folder: Path, needed: int) -> None:
         )
 
 
-def _classes(keys: list[int | str], source: Source) -> tuple[list[str], list[int]]:
-    """The class names, and the class of each label key."""
-    if source.class_names is not None and all(isinstance(k, int) and k < len(source.class_names) for k in keys):
-        return (list(source.class_names) if keys else []), [int(key) for key in keys]
-    rank = {key: index for index, key in enumerate(sorted(keys))}
-    return [str(key) for key in rank], [rank[key] for key in keys]
+class _Writer:
+    """Writes pixels.bin and index.bin."""
+
+    def __init__(self, pixels: IO[bytes], index: IO[bytes]) -> None:
+        self.pixels, self.index, self.digest = pixels, index, hashlib.sha256()
+        self.keys: dict[int | str, int] = {}
+        self.count = 0
+
+    def add(self, values: np.ndarray, label: int | str | None) -> None:
+        key = -1 if label is None else self.keys.setdefault(label, len(self.keys))
+        *leading, last, channels = values.shape
+        entry = ENTRY.pack(
+            self.pixels.tell(), math.prod(leading), last, channels * (channels < 256), values.itemsize, key
+        )
+        data = values.tobytes()
+        self.index.write(entry)
+        self.pixels.write(data)
+        self.digest.update(entry + data)
+        self.count += 1
 
 
-def build(source: Source, name: str, size: tuple[int, int] | None, folder: Path) -> None:
-    """Write pixels.bin, index.bin and meta.json to `folder`, all or nothing."""
-    keys: dict[int | str, int] = {}
-    skipped: list[str] = []
-    count = channels = 0
-    digest = hashlib.sha256()
-    with atomic_folder(folder) as partial:
-        with (partial / "pixels.bin").open("wb") as pixels, (partial / "index.bin").open("wb") as index:
-            for record in tqdm(source.records(), "Reading images", source.count, leave=False, delay=1, unit="image"):
-                try:
-                    image = record.image
-                    values = opaque(image if isinstance(image, np.ndarray) else decode(record.name, image, size))
-                except (TooLargeError, MemoryError):
-                    raise
-                except Exception as error:  # a damaged file can fail anywhere in its decoder
-                    unknown = "cannot identify" in str(error)
-                    skipped.append(f"{record.name} ({'not a readable image' if unknown else error})")
+class _Builder:
+    def __init__(
+        self,
+        source: Source,
+        settings: DataSettings,
+        sides: tuple[int, ...] | None,
+        picture_side: int | None,
+        notes: Notes,
+    ) -> None:
+        self.picture_side = picture_side if settings.value_range is None else None
+        self.source, self.settings, self.sides, self.notes = source, settings, sides, notes
+        if sides is not None and source.kind == "pictures" and settings.frames != "volume":
+            _geometry.size_for(sides, 2)  # refused before anything is decoded
+        self.sound = None
+        if source.kind == "sounds":
+            self.sound = _sounds.common_format(source.records(), settings.sample_rate, notes)
+        expected = (self.picture_side,) if sides is None and self.picture_side else sides
+        self.decoder = Decoder(source.kind, settings, expected, notes, self.sound)
+        self.size: tuple[int, ...] = ()
+        self.skipped: dict[str, str] = {}
+        self.forms: dict[tuple[int, bool], str] = {}  # an example of each (channels, has alpha)
+        self.surveys: dict[tuple[np.dtype, int], _values.Survey] = defaultdict(_values.Survey)
+        self.highest_byte = -1
+        self.ranges: dict[np.dtype, ValueRange] = {}
+        given = settings.value_range
+        self.given = None if given in (None, "auto") else ValueRange.of(given)
+        if given is None and self.sound is not None:
+            self.given = _FULL_SCALE
+
+    def items(self, description: str) -> Iterator[tuple[Record, Item]]:
+        for record in tqdm(self.source.records(), description, self.source.count, leave=False, delay=1, unit="file"):
+            try:
+                for item in self.decoder(record):
+                    yield record, self._checked(item)
+            except (DecisionError, MemoryError):
+                raise
+            except OwnOutputError:
+                self.notes.add("These were written by this package, and are left out: {}. --read_own_outputs reads "
+                               "them.", record.name)  # fmt: skip
+            except NoDecoderError as error:
+                self.skipped[record.name] = str(error)
+            except Exception as error:  # a damaged file can fail anywhere in its decoder
+                unknown = "cannot identify" in str(error)
+                self.skipped[record.name] = "damaged, or not an image" if unknown else f"damaged: {error}"
+
+    def _checked(self, item: Item) -> Item:
+        values = item.values
+        if values.dtype.kind not in "biuf":
+            raise DecisionError(
+                f"{self.settings.source} holds {values.dtype} values. Save them as integers or floats."
+            )
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            raise NoDecoderError("it holds NaN or infinite values: fill them in")
+        return item._replace(values=values.astype(values.dtype.newbyteorder("="), copy=False))
+
+    def _look_at(self, record: Record, item: Item) -> None:
+        values = item.values[..., :-1] if item.has_alpha else item.values
+        if not self.size:
+            default = (self.sound.length,) if self.sound else _geometry.native_size(values.shape[:-1])
+            if self.picture_side and values.shape[2:] in ((1,), (3,)):
+                default = (self.picture_side, self.picture_side)
+            self.size = default if self.sides is None else _geometry.size_for(self.sides, values.ndim - 1)
+        if values.ndim - 1 != len(self.size):
+            raise DecisionError(
+                f"{record.name} has {values.ndim - 1} axes, but others have {len(self.size)}. Move it away."
+            )
+        self.forms.setdefault((values.shape[-1], item.has_alpha and self.settings.keep_alpha), record.name)
+        if values.dtype == np.uint8 and self.settings.value_range is None:
+            self.highest_byte = max(self.highest_byte, int(values.max()))
+        else:
+            self.surveys[values.dtype, values.shape[-1]].add(values)
+
+    def _range_of(self, dtype: np.dtype) -> ValueRange:
+        return self.given or self.ranges.get(dtype, _values.BYTES)
+
+    def _stored(self, item: Item) -> np.ndarray:
+        values, value_range = item.values, self._range_of(item.values.dtype)
+        stored = value_range.quantize(values[..., :-1] if item.has_alpha else values)
+        if item.has_alpha:
+            alpha = (values[..., -1:] / np.float32(full_scale(values.dtype))).clip(0, 1)
+            opacity = np.rint(alpha * full_scale(stored.dtype)).astype(stored.dtype)
+            stored = (
+                np.concatenate([stored, opacity], axis=-1) if self.settings.keep_alpha else over_white(stored, alpha)
+            )
+        zero = value_range.quantize(np.zeros(values.shape[-1:], values.dtype)) if len(self.size) == 1 else stored
+        return _geometry.cover(stored, self.size, zero)
+
+    def write(self, folder: Path, first_pass: bool) -> _Writer:
+        """The first pass surveys the values. It also writes them, for as long as their scale needs no survey."""
+        with (folder / "pixels.bin").open("wb") as pixels, (folder / "index.bin").open("wb") as index:
+            writer = _Writer(pixels, index)
+            for record, item in self.items("Reading" if first_pass else "Scaling"):
+                if first_pass:
+                    self._look_at(record, item)
+                if first_pass and self.surveys and self.given is None:
                     continue
-                size = size or _native_size(*values.shape[:2])
-                values = cover(values, size)
-                if count == 0:
-                    _check_room(partial, size[0] * size[1] * values[0, 0].nbytes * (source.count or 1))
-                unlabelled = record.label is None or (isinstance(record.label, int) and record.label < 0)
-                key = -1 if record.label is None or unlabelled else keys.setdefault(record.label, len(keys))
-                entry, data = ENTRY.pack(pixels.tell(), *values.shape, values.itemsize, key), values.tobytes()
-                index.write(entry)
-                pixels.write(data)
-                digest.update(entry + data)
-                count, channels = count + 1, max(channels, values.shape[-1])
-        if size is None or count == 0:
-            cause = f" All {len(skipped)} are broken, such as {skipped[0]}." if skipped else ""
-            raise ValueError(f"{name} holds no images that can be read.{cause} Check the path and the files.")
-        class_names, class_of_key = _classes(list(keys), source)
-        meta = {"format_version": FORMAT_VERSION, "count": count, "shape": [channels, *size], "skipped": skipped}
-        meta |= {"class_names": class_names, "class_of_key": class_of_key, "fingerprint": digest.hexdigest()}
-        write_json(partial / "meta.json", meta | {"bytes": (partial / "pixels.bin").stat().st_size})
+                stored = self._stored(item)
+                if writer.count == 0:
+                    _check_room(
+                        folder, math.prod(self.size) * stored.shape[-1] * stored.itemsize * (self.source.count or 1)
+                    )
+                writer.add(stored, record.label)
+        return writer
+
+    def settle_ranges(self) -> bool:
+        """Decide the scale of each type of value. False if the first pass has written them already."""
+        surveys, dtypes = list(self.surveys.values()), [dtype for dtype, _ in self.surveys]
+        if self.given is not None:
+            _values.check_fit(self.given, surveys, self.notes)
+            return False
+        if self.settings.value_range == "auto":
+            self.given = _values.measured(surveys, self.notes)
+            return True
+        for dtype in dict.fromkeys(dtypes):
+            own = [survey for survey, its_dtype in zip(surveys, dtypes, strict=True) if its_dtype == dtype]
+            self.ranges[dtype] = _values.guessed(dtype, own, self.settings.source, self.notes)
+        if self.highest_byte >= 0:
+            self.ranges[np.dtype("u1")] = _values.guessed_for_bytes(self.highest_byte, self.notes)
+        return bool(surveys) or set(self.ranges.values()) != {_values.BYTES}
+
+    def channels(self) -> tuple[int, bool]:
+        """Gray goes with color, and opaque with transparent. No other mix has one meaning."""
+        counts, has_alpha = {count for count, _ in self.forms}, any(alpha for _, alpha in self.forms)
+        if len(counts) > 1 and counts != {1, 3}:
+            examples = ", ".join(f"{name} has {count}" for (count, _), name in self.forms.items())
+            raise ValueError(f"The images differ in their number of channels: {examples}. Keep one kind in a set.")
+        return max(counts) + has_alpha, has_alpha
+
+    def value_range(self) -> ValueRange:
+        """Files of several depths have no common units, and count as 8-bit pictures."""
+        ranges = set(self.ranges.values())
+        return self.given or (ranges.pop() if len(ranges) == 1 else _values.BYTES)
+
+    def nothing_read(self) -> ValueError:
+        causes = [f"{len(self.skipped):,} were skipped, such as {name} ({why})." for name, why in self.skipped.items()]
+        cause = " ".join(causes[:1] + self.notes.messages()) or "Check the path and the files."
+        return ValueError(f"{self.settings.source} holds no images that can be read. {cause}")
+
+
+def build(
+    source: Source,
+    settings: DataSettings,
+    sides: tuple[int, ...] | None,
+    picture_side: int | None,
+    notes: Notes,
+    folder: Path,
+    facts: dict[str, Any],
+) -> None:
+    """Write pixels.bin, index.bin and meta.json to `folder`, all or nothing."""
+    builder = _Builder(source, settings, sides, picture_side, notes)
+    with atomic_folder(folder) as partial:
+        writer = builder.write(partial, first_pass=True)
+        if not builder.forms:
+            raise builder.nothing_read()
+        channels, has_alpha = builder.channels()
+        if builder.settle_ranges():
+            writer = builder.write(partial, first_pass=False)
+        class_names, class_of_key = _labels.classes(list(writer.keys), source.class_names, notes)
+        meta = {
+            "format_version": 2,
+            **facts,
+            "count": writer.count,
+            "shape": [channels, *builder.size],
+            "has_alpha": has_alpha,
+            "value_range": builder.value_range().numbers(),
+            "sample_rate": builder.sound.rate if builder.sound else None,
+            "skipped": [f"{name} ({reason})" for name, reason in builder.skipped.items()],
+            "notes": notes.messages(),
+            "class_names": class_names,
+            "class_of_key": class_of_key,
+            "fingerprint": writer.digest.hexdigest(),
+            "bytes": (partial / "pixels.bin").stat().st_size,
+        }
+        write_json(partial / "meta.json", meta)

@@ -1,6 +1,5 @@
 """Feature extractors: images in [-1, 1] to one vector each."""
 
-import hashlib
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -11,7 +10,8 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-from ..data._records import stamp_files
+from .._hashing import file_hash, weights_hash
+from .._locations import locate_model
 
 DINOV2 = "facebook/dinov2-base"
 _IMAGENET = ([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
@@ -45,7 +45,7 @@ def _inception(weights: str | None, device: torch.device) -> Extractor:
         raise OSError(
             f"Could not load the Inception weights ({error}). Pass torch-fidelity's file as --inception_weights."
         ) from error
-    digest = "" if weights is None else hashlib.sha256(Path(weights).read_bytes()).hexdigest()[:8]
+    digest = "" if weights is None else file_hash(Path(weights))[:8]
 
     def network(images: torch.Tensor) -> torch.Tensor:
         return model(((images.to(device) + 1) * 127.5).round().to(torch.uint8))[0]
@@ -75,24 +75,27 @@ def _efficientnet(device: torch.device) -> Extractor:
 
 
 def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Extractor:
-    from transformers import AutoModel
-    from transformers.image_processing_base import ImageProcessingMixin
-
     try:
+        offline = not locate_model(name, cache_dir=cache_dir)
+        from transformers import AutoModel
+        from transformers.image_processing_base import ImageProcessingMixin
+
         model, report = AutoModel.from_pretrained(
-            name, cache_dir=cache_dir, output_loading_info=True, trust_remote_code=False, dtype=torch.float32
+            name, cache_dir=cache_dir, output_loading_info=True, trust_remote_code=False, local_files_only=offline
         )
     except Exception as error:  # transformers passes on its HTTP client's errors
         raise OSError(
             f"Could not load the feature model {name} ({str(error).splitlines()[0]}). Name a local transformers "
             "model, or use --features efficientnet or --features none, which need no download."
         ) from error
-    model = getattr(model, "vision_model", model).to(device).eval()
+    model = getattr(model, "vision_model", model).float().to(device).eval()
     if model.main_input_name != "pixel_values":
         raise ValueError(f"{name} is not a vision model. Choose one that takes images, such as {DINOV2}.")
     processor: dict[str, Any]
     try:  # the processor classes need torchvision; their config does not
-        processor = ImageProcessingMixin.get_image_processor_dict(name, cache_dir=cache_dir)[0]
+        processor = ImageProcessingMixin.get_image_processor_dict(name, cache_dir=cache_dir, local_files_only=offline)[
+            0
+        ]
     except OSError:
         processor = {}
     size = processor.get("crop_size") or processor.get("size") or getattr(model.config, "image_size", 224)
@@ -101,7 +104,8 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Ext
         torch.tensor(processor.get(key) or default, device=device).view(-1, 1, 1)
         for key, default in zip(("image_mean", "image_std"), _IMAGENET, strict=True)
     )
-    random_pooler = any("pooler" in key for key in report["missing_keys"])
+    random = {key.removeprefix("vision_model.") for key in report["missing_keys"]}
+    random_pooler = any("pooler" in key for key in random)
 
     def network(images: torch.Tensor) -> torch.Tensor:
         inputs = functional.interpolate(images.to(device), side, mode="bicubic", antialias=True).clamp(-1, 1)
@@ -111,9 +115,8 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Ext
         states = output.last_hidden_state
         return states.mean((2, 3) if states.ndim == 4 else 1)
 
-    if Path(name).is_dir():
-        return Extractor(Path(name).resolve().name, network, stamp_files(sorted(Path(name).iterdir())))
-    return Extractor(name, network, str(getattr(model.config, "_commit_hash", "")))
+    version = f"{weights_hash(model, random)} {side} {mean.tolist()} {std.tolist()}"
+    return Extractor(Path(name).resolve().name if Path(name).is_dir() else name, network, version)
 
 
 def load_extractor(name: str, weights: str | None, device: torch.device, cache_dir: str | None) -> Extractor | None:

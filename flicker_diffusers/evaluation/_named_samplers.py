@@ -6,7 +6,8 @@ from typing import Any
 import diffusers
 import torch
 
-from .._config import check_choice, init_defaults
+from .._config import init_defaults
+from .._validation import check_choice
 from ..pipeline import FlickerDDPMPipeline
 from ..process import _timesteps
 from ..sampling._base import Sampler
@@ -99,7 +100,12 @@ class SamplerSpec:
         scheduler = self._scheduler(source.scheduler)
         calibrations = self._calibrations(source, scheduler)
         pipeline = FlickerDDPMPipeline(
-            source.unet, scheduler, config.id2label, calibrations, distillation=config.distillation
+            source.unet,
+            scheduler,
+            config.id2label,
+            calibrations,
+            distillation=config.distillation,
+            data_info=config.data_info,
         )
         if "quadratic" in self.modifiers:
             return pipeline, {"timesteps": _timesteps.quadratic(total, min(steps, total))}

@@ -22,11 +22,13 @@ TITLES = {
 
 
 def _table(rows: Sequence[ComparisonRow], baseline: Sequence[ComparisonRow], metric: str) -> list[list[str]]:
-    table = [["model", "sampler", "steps", "calls", *rows[0].evaluation.scores, "speedup"]]
+    shares = ["precision", "recall"] if all(row.evaluation.precision is not None for row in rows) else []
+    table = [["model", "sampler", "steps", "calls", *rows[0].evaluation.scores, "speedup", *shares]]
     for row in rows:
         ratio, scores = speedup(row, baseline, metric), [f"{value:.4g}" for value in row.evaluation.scores.values()]
         counts = [str(row.evaluation.num_inference_steps), str(row.calls)]
         table.append([row.model, row.sampler, *counts, *scores, "unmatched" if ratio is None else f"{ratio:.3g}"])
+        table[-1] += [f"{getattr(row.evaluation, name):.3f}" for name in shares]
     return table
 
 
@@ -68,7 +70,7 @@ def plot_samples(rows: Sequence[ComparisonRow]) -> Figure:
     figure, axes = panels(len(rows), 1, size=(10, 0.9))
     for axis, row in zip(axes.flat, rows, strict=True):
         with Image.open(row.grid) as picture:
-            axis.imshow(np.asarray(picture), interpolation="nearest")
+            axis.imshow(np.asarray(picture.convert("RGB")), interpolation="nearest")
         axis.set_title(literal(f"{row.model}, {row.sampler}, {row.calls} calls"), fontsize="small", loc="left", pad=2)
         axis.set_axis_off()
     return figure

@@ -11,22 +11,25 @@ from safetensors.numpy import save_file
 
 from .._files import atomic_file
 from .._format import FORMAT_VERSION, check_format
-from ..analysis.spectra import abs2, fourier, radial_average
-from . import distances
+from ..analysis.spectra import ring_power
+from . import _copies, distances
 from ._features import Extractor
 
 logger = logging.getLogger(__name__)
 
 Arrays = dict[str, np.ndarray]
+NEIGHBOUR_POINTS = 10_000  # precision and recall are of the first this many images
 _PATCH_IMAGES = 10_000  # patches come from the first this many images, which bounds their memory
 
 
-def describe(images: torch.Tensor, start: int, extractor: Extractor | None) -> Arrays:
+def describe(images: torch.Tensor, start: int, extractor: Extractor | None, thumbnails: bool) -> Arrays:
     """Rows that describe images `start` onwards. Rows of different batches and ranks can be joined."""
     images = ((images.float().clamp(-1, 1) + 1) * 127.5).round() / 127.5 - 1  # as if saved to files
-    rows = {"power": radial_average(abs2(fourier(images)).mean(1).numpy())}
+    rows = {"power": ring_power(images)}
     if start < _PATCH_IMAGES:
         rows["patches"] = distances.patch_projections(images[: _PATCH_IMAGES - start], start)
+    if thumbnails and start < _copies.CHECKED_IMAGES:
+        rows["thumbnails"] = _copies.thumbnails(images[: _copies.CHECKED_IMAGES - start]).numpy()
     if extractor is not None:
         rows["features"] = extractor(images).numpy()
     return rows
@@ -36,7 +39,10 @@ def summarize(batches: Iterable[Arrays], extractor: Extractor | None) -> Arrays:
     parts = list(batches)
     rows = {key: np.concatenate([part[key] for part in parts if key in part]) for key in parts[0]}
     summary = {"power": rows["power"].mean(0), "quantiles": distances.quantiles(rows["patches"])}
+    if "thumbnails" in rows:
+        summary["thumbnails"] = rows["thumbnails"]
     if extractor is not None:
+        summary["points"] = rows["features"][:NEIGHBOUR_POINTS]
         features = rows["features"].astype(np.float64)
         if not np.isfinite(features).all():
             raise FloatingPointError(f"{extractor.name} gave non-finite features. Check its weights.")

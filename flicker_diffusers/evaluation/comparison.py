@@ -10,16 +10,17 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from .._config import check_count
 from .._files import StrPath, read_json, to_json, write_json
 from .._format import FORMAT_VERSION, check_format
 from .._hashing import weights_hash
 from .._pictures import grid, save_picture
+from .._validation import check_count
 from ..analysis._moments import MOMENT_IMAGES, measure_moments
 from ..data import ImageDataset
 from ..pipeline import FlickerDDPMPipeline
 from ..sampling._choice import Request, choose_sampler
 from ..sampling._seeded import default_options, seeded_samples
+from ._copies import Copies
 from ._named_samplers import SamplerSpec, matched_latents
 from .evaluator import Evaluation, Evaluator
 
@@ -111,7 +112,8 @@ def compare(
         if path.exists():
             saved = read_json(path)
             check_format(saved.get("format_version"), f"The result {path}")
-            evaluation = Evaluation(**saved["evaluation"])
+            copies = saved["evaluation"].get("copies")
+            evaluation = Evaluation(**saved["evaluation"] | {"copies": copies and Copies(**copies)})
         else:
             try:
                 start_moments = moments if matched else None
@@ -139,7 +141,7 @@ def _run_cell(
         latents = None if moments is None else matched_latents(sampler, moments, shape, numbers, seed)
         images = seeded_samples(pipeline, start, count, seed, latents=latents, **options)
         if start == 0:
-            save_picture(grid(images[:_GRID_IMAGES], _GRID_IMAGES), path.with_suffix(".png"))
+            save_picture(grid(images[:_GRID_IMAGES], _GRID_IMAGES, gap=1), path.with_suffix(".png"), "compare")
         return images
 
     return evaluator.evaluate(pipeline, num_samples, seed, draw=draw, **options)

@@ -1,12 +1,18 @@
 """Distances between two sets of images, from their float64 statistics. None is ever negative."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch.nn import functional
 
 __all__ = ["frechet_distance"]
 
-_PATCH, _DIRECTIONS, _PATCHES_AN_IMAGE, _QUANTILES, _SCALES = 5, 64, 8, 256, (1, 2, 4)
+_DIRECTIONS, _PATCHES_AN_IMAGE, _QUANTILES, _SCALES = 64, 8, 256, (1, 2, 4)
+_NEIGHBOURS, _ROWS_AT_ONCE = 3, 512
+_PATCH_SIDES = {1: 25, 2: 5, 3: 3}
+# Multiples of these spread evenly over the axes.
+_STRIDES = np.array([0.7548776662466927, 0.5698402909980532, 0.4142135623730950])
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -33,24 +39,25 @@ def spectrum_error(power: np.ndarray, other_power: np.ndarray) -> float:
 
 
 def patch_projections(images: torch.Tensor, start: int) -> np.ndarray:
-    """(N · 8, directions): fixed random projections of 5×5 patches without their mean, at three scales.
+    """(N · 8, directions): fixed random projections of small patches without their mean, at three scales.
 
     Where the patches lie depends on the image's number alone, counted from `start`.
     """
-    channels, rng = images.shape[1], np.random.default_rng(0)
+    ndim, rng = images.ndim - 2, np.random.default_rng(0)
+    patch, pool = _PATCH_SIDES[ndim], getattr(functional, f"avg_pool{ndim}d")
     numbers = np.arange(start * _PATCHES_AN_IMAGE, (start + len(images)) * _PATCHES_AN_IMAGE)
-    places = numbers[:, None] * np.array([0.7548776662466927, 0.5698402909980532]) % 1  # evenly spread
+    places = numbers[:, None] * _STRIDES[:ndim] % 1
     owners = torch.from_numpy(numbers // _PATCHES_AN_IMAGE - start)
     parts = []
     for scale in _SCALES:
-        if scale > 1 and min(images.shape[-2:]) // scale < _PATCH:
+        if scale > 1 and min(images.shape[2:]) // scale < patch:
             break
-        pooled = functional.avg_pool2d(images.cpu().float(), scale)
-        height, width = (min(_PATCH, side) for side in pooled.shape[-2:])
-        windows = pooled.unfold(2, height, 1).unfold(3, width, 1)
-        rows, columns = torch.from_numpy((places * windows.shape[2:4]).astype(int)).T
-        patches = windows[owners, :, rows, columns].flatten(1).numpy()
-        directions = rng.standard_normal((channels * height * width, _DIRECTIONS)).astype(np.float32)
+        windows = pool(images.cpu().float(), scale)
+        for axis in range(2, images.ndim):
+            windows = windows.unfold(axis, min(patch, windows.shape[axis]), 1)
+        corners = torch.from_numpy((places * windows.shape[2 : images.ndim]).astype(int)).T
+        patches = windows[(owners, slice(None), *corners)].flatten(1).numpy()
+        directions = rng.standard_normal((patches.shape[1], _DIRECTIONS)).astype(np.float32)
         parts.append((patches - patches.mean(1, keepdims=True)) @ (directions / np.linalg.norm(directions, axis=0)))
     return np.hstack(parts)
 
@@ -63,3 +70,21 @@ def quantiles(projections: np.ndarray) -> np.ndarray:
 def sliced_wasserstein(own_quantiles: np.ndarray, other_quantiles: np.ndarray) -> float:
     """The mean 1-Wasserstein distance over the directions, times 1000."""
     return float(np.abs(own_quantiles - other_quantiles).mean() * 1000)
+
+
+def _squared_distances(points: np.ndarray, others: np.ndarray) -> Iterator[np.ndarray]:
+    """A few rows at a time, which bounds the memory."""
+    lengths = np.square(others).sum(1)
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        rows = points[start : start + _ROWS_AT_ONCE]
+        yield (np.square(rows).sum(1)[:, None] - 2 * rows @ others.T + lengths).clip(min=0)
+
+
+def coverage(points: np.ndarray, others: np.ndarray) -> float:
+    """The share of `points` within the ball that reaches from some one of `others` to its third neighbour.
+
+    Of samples among real images it is the precision, and the other way round the recall (arXiv 1904.06991).
+    """
+    rank = min(_NEIGHBOURS, len(others) - 1)
+    radii = np.concatenate([np.partition(rows, rank)[:, rank] for rows in _squared_distances(others, others)])
+    return float(np.concatenate([(rows <= radii).any(1) for rows in _squared_distances(points, others)]).mean())

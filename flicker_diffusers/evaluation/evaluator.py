@@ -12,13 +12,15 @@ import torch
 from accelerate.utils import gather_object
 from tqdm.auto import tqdm
 
-from .._config import check_count
+from .._locations import cache_root
+from .._validation import check_count
 from ..data import DataSettings, ImageDataset, MissingSplitError, load_images
-from ..data.dataset import Resolution, cache_root
+from ..data._geometry import Resolution
 from ..pipeline import FlickerDDPMPipeline
 from ..sampling._choice import Request, choose_sampler
 from ..sampling._seeded import seeded_samples
 from . import _statistics, distances
+from ._copies import Copies, find_copies
 from ._features import load_extractor
 
 __all__ = ["Evaluation", "Evaluator", "load_reference"]
@@ -42,6 +44,15 @@ class Evaluation:
     """For one image. A guided step counts as two."""
     guidance_scale: float | None = None
     seed: int | None = None
+    precision: float | None = None
+    """The share of samples whose features lie among the real images'. Higher is better."""
+    recall: float | None = None
+    """The share of real images whose features lie among the samples'. It falls when modes are dropped."""
+    copies: Copies | None = None
+
+
+def can_have_features(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 and shape[0] in (1, 3)
 
 
 def load_reference(source: DataSettings | str, resolution: Resolution, split: str | None = None) -> ImageDataset:
@@ -65,6 +76,7 @@ class Evaluator:
         features: "dinov2", any transformers vision model, "inception" (FID and KID), "efficientnet" or "none".
         inception_weights: A local copy of torch-fidelity's weights file.
         max_reference: Use at most this many real images, drawn at random.
+        training_images: Also look for copies of these among the samples.
         distributed: Share the samples among the running ranks. Every rank must then make the same calls.
     """
 
@@ -79,9 +91,15 @@ class Evaluator:
         device: torch.device | str = "cpu",
         cache_dir: str | None = None,
         distributed: bool = False,
+        training_images: ImageDataset | None = None,
     ) -> None:
         check_count("batch_size", batch_size)
-        self.reference, self.batch_size = reference, batch_size
+        if features != "none" and not can_have_features(reference.shape):
+            raise ValueError(
+                f"Feature extractors take gray or RGB pictures, but the data has the shape {reference.shape}. Use "
+                "--features none, whose measures take any data."
+            )
+        self.reference, self.batch_size, self.training_images = reference, batch_size, training_images
         self._indices = reference.subset(max_reference)
         check_count(f"The number of real images in {reference.name}", len(self._indices), least=2)
         self._extractor = load_extractor(features, inception_weights, torch.device(device), cache_dir)
@@ -131,13 +149,15 @@ class Evaluator:
                 f"{self.reference.shape}. Use the model's own data set, at its resolution."
             )
 
-    def _summarize(self, draw: Callable[[int, int], torch.Tensor], total: int, label: str, shared: bool) -> Any:
+    def _summarize(self, draw: Callable[[int, int], torch.Tensor], total: int, label: str, is_real: bool) -> Any:
+        shared, thumbnails = self._distributed and not is_real, self.training_images is not None and not is_real
         rank, ranks = (torch.distributed.get_rank(), torch.distributed.get_world_size()) if shared else (0, 1)
         first, last = (total * r // ranks for r in (rank, rank + 1))
 
         def batches() -> Iterator[_statistics.Arrays]:
             for start in tqdm(range(first, last, self.batch_size), label, leave=False, disable=rank > 0):
-                yield _statistics.describe(draw(start, min(self.batch_size, last - start)), start, self._extractor)
+                images = draw(start, min(self.batch_size, last - start))
+                yield _statistics.describe(images, start, self._extractor, thumbnails)
 
         return _statistics.summarize(gather_object(list(batches())) if shared else batches(), self._extractor)
 
@@ -146,7 +166,16 @@ class Evaluator:
         def read(start: int, count: int) -> torch.Tensor:
             return self.reference.read(self._indices[start : start + count])[0]
 
-        return _statistics.cached(self._cache, lambda: self._summarize(read, len(self._indices), "Real images", False))
+        def summary(count: int) -> _statistics.Arrays:
+            return self._summarize(read, count, "Real images", is_real=True)
+
+        real = _statistics.cached(self._cache, lambda: summary(len(self._indices)))
+        if self._extractor is not None and "points" not in real:  # the first statistics kept only the moments
+            count = min(len(self._indices), _statistics.NEIGHBOUR_POINTS)
+            real |= _statistics.cached(
+                self._cache.with_stem(f"{self.fingerprint}-points"), lambda: {"points": summary(count)["points"]}
+            )
+        return real
 
     @cached_property
     def _basis(self) -> np.ndarray:
@@ -163,7 +192,7 @@ class Evaluator:
                 "upwards; compare them only at equal counts.",
                 *(count, len(self._indices), enough),
             )
-        own, scores = self._summarize(draw, count, "Scoring", self._distributed), {}
+        own, scores = self._summarize(draw, count, "Scoring", is_real=False), {}
         if self._extractor is not None:
             basis = self._basis
             moments = [m for s in (own, real) for m in (s["mean"] @ basis, basis.T @ s["covariance"] @ basis)]
@@ -174,9 +203,15 @@ class Evaluator:
                 scores["kid"] = _kid(own["features"], real["features"], min(1000, fewest))
         scores["spectrum_error"] = distances.spectrum_error(own["power"], real["power"])
         scores["patch_swd"] = distances.sliced_wasserstein(own["quantiles"], real["quantiles"])
-        return Evaluation(
+        result = Evaluation(
             scores, self.extractor_name, count, self.reference.name, self.reference.split, len(self._indices)
         )
+        if self._extractor is not None:
+            made, true = (summary["points"][:fewest].astype(np.float64) @ self._basis for summary in (own, real))
+            result = replace(result, precision=distances.coverage(made, true), recall=distances.coverage(true, made))
+        if self.training_images is not None:
+            result = replace(result, copies=find_copies(own["thumbnails"], self.reference, self.training_images))
+        return result
 
 
 def _kid(own: np.ndarray, real: np.ndarray, subset: int) -> float:

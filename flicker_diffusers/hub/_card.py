@@ -1,11 +1,12 @@
 """The model card. Names that come from users are written as code spans, so they stay text."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import ModelCardData
+import numpy as np
+from huggingface_hub import ModelCard, ModelCardData
 
 from .._files import write_text
 from ..sampling._choice import default_steps
@@ -23,11 +24,15 @@ def _code(value: object) -> str:
     return f"{fence} {text} {fence}" if "`" in text else f"{fence}{text}{fence}"
 
 
+def _by(size: Sequence[int]) -> str:
+    return "×".join(map(str, size))
+
+
 def _noise(config: Mapping[str, Any]) -> dict[str, object]:
-    keys = ["trained_noise", "noise_eta", "noise_method", "predict_white_noise"]
+    keys = ["trained_noise", "noise_eta", "noise_method", "predict_white_noise", "noise_ndim"]
     facts = {key: config.get(key) for key in keys if key in config}
     if (spectrum := config.get("noise_spectrum")) is not None:
-        facts |= {"noise_eta": "unused", "noise_spectrum": f"measured, {len(spectrum)}×{len(spectrum[0])}"}
+        facts |= {"noise_eta": "unused", "noise_spectrum": f"measured, {_by(np.shape(spectrum))}"}
         facts["noise_high_frequency_boost"] = config["noise_high_frequency_boost"]
     keys = [
         "num_train_timesteps",
@@ -45,24 +50,25 @@ def _bullets(facts: Mapping[str, object]) -> str:
     return "\n".join(f"- {_code(key)}: {_code(value)}" for key, value in facts.items())
 
 
-def render(pipeline: Any, name: str) -> str:
+def render(pipeline: Any, name: str, chosen: Mapping[str, Any]) -> str:
+    """`chosen` is metadata that the repo's owner has set, such as a licence."""
     info, options = pipeline.config.training_info or {}, default_options(pipeline)
     steps = options["num_inference_steps"] or default_steps(pipeline)
     arguments = f"num_inference_steps={steps}"
     if pipeline.class_names:
         arguments += f", class_labels=0, guidance_scale={float(options['guidance_scale'])}"
-    metadata = ModelCardData(
-        library_name="diffusers",
-        pipeline_tag="unconditional-image-generation",
-        tags=["flicker-diffusers", "flicker-ddpm"],
-        datasets=[info["hub_dataset"]] if info.get("hub_dataset") else None,
-    )
-    channels, height, width = pipeline.sample_shape
+    generated = {
+        "library_name": "diffusers",
+        "pipeline_tag": "unconditional-image-generation" if len(pipeline.sample_shape) == 3 else None,
+        "tags": ["flicker-diffusers", "flicker-ddpm"],
+        "datasets": [info["hub_dataset"]] if info.get("hub_dataset") else None,
+    }
+    metadata = ModelCardData(**{**chosen, **{key: value for key, value in generated.items() if value}})
     noise = "spatially correlated noise (Flicker-DDPM, arXiv 2606.03393)"
     sections = [
         f"---\n{metadata.to_yaml()}\n---\n{MARKER}",
         f"# {_code(name)}",
-        f"A diffusion model for {channels}×{height}×{width} images, trained with "
+        f"A diffusion model for samples of {_by(pipeline.sample_shape)}, trained with "
         f"{noise if is_colored(pipeline.scheduler.config) else 'white noise'}.",
         f"![Samples]({GRID})",
         "## Usage\n\nInstall `flicker-diffusers`, then:",
@@ -73,16 +79,36 @@ def render(pipeline: Any, name: str) -> str:
     ]
     if pipeline.class_names:
         sections.append("## Classes\n\n" + ", ".join(map(_code, pipeline.class_names)))
+    if pipeline.config.data_info:
+        sections.append(
+            '## Units\n\n`output_type="data"` gives samples in these.\n\n' + _bullets(pipeline.config.data_info)
+        )
+    if pipeline.config.distillation:
+        guidance = _code(pipeline.config.distillation["guidance_scale"])
+        sections.append(
+            f"## Distillation\n\nA student for {steps} network calls only, with the guidance {guidance} folded in."
+        )
     if pipeline.config.calibrations:
         counts = ", ".join(map(str, sorted(map(int, pipeline.config.calibrations))))
         sections.append(f"## Calibration\n\nCalibrated for {counts} steps, and used by default at those counts.")
     return "\n\n".join(sections) + "\n"
 
 
+def _parts(card: Path) -> tuple[str, str]:
+    """The YAML block at the top, and the text."""
+    content = card.read_text("utf-8-sig", errors="replace") if card.exists() else ""
+    block = re.match(r"\s*---\n.*?^---$", content, re.DOTALL | re.MULTILINE)
+    return (block[0] + "\n", content[block.end() :]) if block else ("", content)
+
+
 def is_users_own(card: Path) -> bool:
-    return card.exists() and MARKER.encode() not in card.read_bytes()
+    """The Hub's web form leaves a card with a licence and no text, which is nobody's writing."""
+    text = _parts(card)[1]
+    return bool(text.strip()) and MARKER not in text
 
 
-def write(pipeline: Any, folder: Path, name: str) -> None:
-    if not is_users_own(folder / CARD):
-        write_text(folder / CARD, render(pipeline, name))
+def write(pipeline: Any, folder: Path, name: str, earlier: Path | None = None) -> None:
+    if is_users_own(folder / CARD):
+        return
+    block = _parts(earlier or folder / CARD)[0]
+    write_text(folder / CARD, render(pipeline, name, ModelCard(block).data.to_dict() if block else {}))

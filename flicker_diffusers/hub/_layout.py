@@ -1,12 +1,13 @@
 """The folder that a pipeline is saved as. Both our loader and `DiffusionPipeline`'s can open it."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._files import read_json, scratch_folder, sync, write_json
+from .._files import read_json, scratch_folder, settle, write_json
 from .._format import FORMAT_KEY
 from ..scheduler._swap import format_needed
 
@@ -39,8 +40,21 @@ def _complete(folder: Path) -> None:
             path.write_text(json.dumps(config, indent=2) + "\n")
 
 
+def superseded(names: Iterable[str], saved: Path, variant: str | None) -> list[str]:
+    """The weight files of an earlier save that would load in place of those in `saved`.
+
+    An index of shards is first.
+    """
+    tag, shard = re.escape(f".{variant}") if variant else "", r"-\d{5}-of-\d{5}"
+    endings = [f"{tag}({shard})?.safetensors", f"{shard}{tag}.safetensors"]
+    endings += [f".safetensors.index{tag}.json", f".safetensors{tag}.index.json"]
+    pattern = re.compile(f"diffusion_pytorch_model({'|'.join(endings)})")
+    stale = [name for name in names if pattern.fullmatch(name) and not (saved / name).exists()]
+    return sorted(stale, key=lambda name: not name.endswith(".json"))
+
+
 @contextmanager
-def staged(target: Path, safe_serialization: bool) -> Iterator[Path]:
+def staged(target: Path, safe_serialization: bool, variant: str | None) -> Iterator[Path]:
     """Yield a folder for diffusers to save into; then complete it and move its files to `target`.
 
     Nothing in `target` changes until every file is on disk, and the index moves last.
@@ -53,9 +67,11 @@ def staged(target: Path, safe_serialization: bool) -> Iterator[Path]:
         yield folder
         _complete(folder)
         files = sorted((file for file in folder.rglob("*") if file.is_file()), key=lambda file: file.name == INDEX)
-        for file in files:
-            sync(file)
+        settle(files, folder)
+        stale = superseded((file.name for file in target.glob("unet/*")), folder / "unet", variant)
         for file in files:
             destination = target / file.relative_to(folder)
             destination.parent.mkdir(exist_ok=True)
             file.replace(destination)
+        for name in stale:
+            (target / "unet" / name).unlink()

@@ -1,6 +1,7 @@
 """Bounded caches of factors, keyed by a string so that generators hold no tensors."""
 
 import json
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -16,55 +17,54 @@ BLOCK_MAX_PIXELS = 64 * 64
 BLOCK_MAX_SIDE = 128
 
 
-def uses_blocks(height: int, width: int) -> bool:
-    return height * width <= BLOCK_MAX_PIXELS and max(height, width) <= BLOCK_MAX_SIDE
+def uses_blocks(size: tuple[int, ...]) -> bool:
+    return len(size) == 2 and math.prod(size) <= BLOCK_MAX_PIXELS and max(size) <= BLOCK_MAX_SIDE
 
 
 def _spectrum(recipe: dict[str, Any]) -> torch.Tensor:
     """The given spectrum times 1 + boost · (f / Nyquist)²."""
     variances = torch.tensor(recipe["spectrum"], dtype=torch.float64, device="cpu")
-    rows, columns = (torch.arange(n, dtype=torch.float64, device="cpu") / n for n in variances.shape)
-    return variances * (1 + recipe["boost"] * (rows[:, None] ** 2 + columns**2))
+    frequencies = torch.meshgrid(*(torch.arange(n, device="cpu").double() / n for n in variances.shape), indexing="ij")
+    return variances * (1 + recipe["boost"] * sum(frequency**2 for frequency in frequencies))
 
 
 # Cached tensors outlive the call, so they must not be inference tensors: training could not use them.
 @lru_cache(maxsize=CACHE_SIZE)
 @torch.inference_mode(False)
-def factor(key: str, height: int, width: int, device: torch.device, dtype: torch.dtype) -> Factor:
+def factor(key: str, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Factor:
     recipe = json.loads(key)
     if recipe["spectrum"] is not None:
         return SpectrumFactor(_spectrum(recipe), device, dtype)
     if recipe["method"] == "cholesky":
-        return CholeskyFactor(recipe["eta"], height, width, device, dtype)
-    if uses_blocks(height, width):
-        return BlockFactor(recipe["eta"], height, width, device, dtype)
-    return ChebyshevFactor(recipe["eta"], height, width, device, dtype)
+        return CholeskyFactor(recipe["eta"], size, device, dtype)
+    if uses_blocks(size):
+        return BlockFactor(recipe["eta"], size, device, dtype)
+    return ChebyshevFactor(recipe["eta"], size, device, dtype)
 
 
 @lru_cache(maxsize=CACHE_SIZE)
 @torch.inference_mode(False)
-def mode_variances(key: str, height: int, width: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+def mode_variances(key: str, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
     recipe = json.loads(key)
     measured = recipe["spectrum"] is not None
-    variances = _spectrum(recipe) if measured else _kernel.mode_variances(recipe["eta"], height, width)
+    variances = _spectrum(recipe) if measured else _kernel.mode_variances(recipe["eta"], *size)
     return variances.to(dtype).to(device)
 
 
 @lru_cache(maxsize=CACHE_SIZE)
 @torch.inference_mode(False)
-def circulant_amplitudes(
-    eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype
-) -> torch.Tensor:
-    """(W + 1, 2H): the deviation of the real and the imaginary part of each Fourier mode of a draw."""
-    variances = _kernel.circulant_eigenvalues(eta, height, width) * (2 * height * width)
-    variances[:, [0, -1]] *= 2  # irfft discards the imaginary half of these columns
-    return variances.sqrt().T.contiguous().to(dtype).to(device)
+def circulant_amplitudes(eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+    """The deviation of the real and the imaginary part of each Fourier mode of a draw, with the last axis first."""
+    variances = _kernel.circulant_eigenvalues(eta, *size) * (math.prod(size) * 2 ** (len(size) - 1))
+    for edge in (0, -1):  # irfft discards the imaginary half of these
+        variances[..., edge] *= 2
+    return variances.sqrt().movedim(-1, 0).contiguous().to(dtype).to(device)
 
 
 def apply_factor(x: torch.Tensor, key: str, inverse: bool, transpose: bool) -> torch.Tensor:
-    """Apply a factor to (N, H, W), outside autocast: Σ is too ill-conditioned for 16 bits."""
+    """Apply a factor to (N, *grid), outside autocast: Σ is too ill-conditioned for 16 bits."""
     with without_autocast(x.device):
-        return factor(key, x.shape[1], x.shape[2], x.device, x.dtype).apply(x, inverse, transpose).contiguous()
+        return factor(key, tuple(x.shape[1:]), x.device, x.dtype).apply(x, inverse, transpose).contiguous()
 
 
 # To torch.compile the cache look-up and the product are one opaque operator, so no graph breaks.

@@ -1,4 +1,4 @@
-"""The orthonormal 2-D DCT-II on the last two axes, written C in the formulas."""
+"""The orthonormal DCT-II on the trailing axes, written C in the formulas."""
 
 import math
 from collections.abc import Callable
@@ -26,6 +26,8 @@ def in_strips(function: Callable[..., torch.Tensor], x: torch.Tensor, *tables: t
 
     A chain of 1-D transforms then stays in a CPU's cache. An accelerator takes all rows at once.
     """
+    if any(part.ndim < 2 for part in (x, *tables)):
+        return function(x, *tables)
     rows = max(4, _STRIP_VALUES * x.shape[-2] // x.numel()) if x.device.type == "cpu" else x.shape[-2]
     strips = zip(*(part.split(rows, dim=-2) for part in (x, *tables)), strict=True)
     return torch.cat([function(*strip) for strip in strips], dim=-2)
@@ -65,19 +67,22 @@ def dct1(x: torch.Tensor, inverse: bool = False) -> torch.Tensor:
     return torch.fft.irfft(x * weights, n=2 * n)[..., :n]
 
 
-def _both_axes(x: torch.Tensor, inverse: bool) -> torch.Tensor:
+def _all_axes(x: torch.Tensor, ndim: int | None, inverse: bool) -> torch.Tensor:
+    ndim = x.ndim - 2 if ndim is None else ndim
+    transform = partial(dct1, inverse=inverse)
+    is_small = max(x.shape[-ndim:]) <= _MATRIX_LIMIT
     with without_autocast(x.device):
-        if max(x.shape[-2:]) <= _MATRIX_LIMIT:
-            return dct1(dct1(x.mT, inverse).mT, inverse)
-        transform = partial(dct1, inverse=inverse)
-        return in_strips(transform, in_strips(transform, x.mT).mT)
+        for _ in range(ndim):  # each axis takes its turn as the last
+            x = x.movedim(-ndim, -1)
+            x = transform(x) if is_small else in_strips(transform, x)
+    return x
 
 
-def dct2(x: torch.Tensor) -> torch.Tensor:
-    """C x."""
-    return _both_axes(x, inverse=False)
+def dct(x: torch.Tensor, ndim: int | None = None) -> torch.Tensor:
+    """C x over the last `ndim` axes. By default over all but the batch and the channels."""
+    return _all_axes(x, ndim, inverse=False)
 
 
-def idct2(x: torch.Tensor) -> torch.Tensor:
-    """Cᵀ x, the inverse of `dct2`."""
-    return _both_axes(x, inverse=True)
+def idct(x: torch.Tensor, ndim: int | None = None) -> torch.Tensor:
+    """Cᵀ x, the inverse of `dct`."""
+    return _all_axes(x, ndim, inverse=True)

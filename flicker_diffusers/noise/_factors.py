@@ -12,12 +12,12 @@ import torch
 from numpy.polynomial import Chebyshev
 
 from . import _kernel
-from ._dct import dct1, dct2, dct_matrix, idct2, in_strips
+from ._dct import dct, dct1, dct_matrix, idct, in_strips
 
 
 class Factor(Protocol):
     def apply(self, x: torch.Tensor, inverse: bool, transpose: bool) -> torch.Tensor:
-        """L, L⁻¹ or their transpose, on a batch of shape (N, H, W)."""
+        """L, L⁻¹ or their transpose, on a batch of shape (N, *grid)."""
 
 
 def _place(x: torch.Tensor, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
@@ -31,14 +31,15 @@ class SpectrumFactor:
         self.scale = _place(variances.sqrt(), device, dtype)
 
     def apply(self, x: torch.Tensor, inverse: bool, transpose: bool) -> torch.Tensor:
-        return idct2(dct2(x) / self.scale if inverse else dct2(x) * self.scale)
+        modes = dct(x, self.scale.ndim)
+        return idct(modes / self.scale if inverse else modes * self.scale, self.scale.ndim)
 
 
 class CholeskyFactor:
     """The lower-triangular factor and its inverse, as dense matrices."""
 
-    def __init__(self, eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
-        lower = torch.linalg.cholesky(_kernel.dense_covariance(eta, height, width))
+    def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
+        lower = torch.linalg.cholesky(_kernel.dense_covariance(eta, *size))
         identity = torch.eye(len(lower), dtype=lower.dtype, device="cpu")
         inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
         self.matrices = [_place(matrix, device, dtype) for matrix in (lower, inverse)]
@@ -63,9 +64,10 @@ def _shifted_products(basis: torch.Tensor) -> torch.Tensor:
 
 
 class BlockFactor:
-    """The "fft" factor from cached matrices. It commutes with both flips, so it is four quarter-size blocks."""
+    """The 2-D "fft" factor from cached matrices. It commutes with both flips, so it is four smaller blocks."""
 
-    def __init__(self, eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
+        height, width = size
         rows, columns = _half_basis(height), _half_basis(width)
         h, w = rows.shape[1], columns.shape[1]
         table = _kernel.kernel_table(eta, height, width)
@@ -91,7 +93,9 @@ class BlockFactor:
         pixels = torch.arange(height * width, device="cpu").view(height, width)
         fold = torch.stack([pixels.flip(axes)[:h, :w] for axes in ((), (1,), (0,), (0, 1))]).flatten()
         self.fold = fold.to(device)
-        self.unfold = fold.new_empty(height * width).index_put_((fold,), torch.arange(len(fold))).to(device)
+        self.unfold = (
+            fold.new_empty(height * width).index_put_((fold,), torch.arange(len(fold), device="cpu")).to(device)
+        )
         signs = torch.tensor([[1.0, 1.0], [1.0, -1.0]], device="cpu")
         self.signs = _place(torch.kron(signs, signs), device, dtype)
 
@@ -128,13 +132,15 @@ def _spectral_interval(operator: Callable[[torch.Tensor], torch.Tensor], start: 
 class ChebyshevFactor:
     """The "fft" factor at any size: B^±½ is a short polynomial in B, and Σ x is one FFT convolution."""
 
-    def __init__(self, eta: float, height: int, width: int, device: torch.device, dtype: torch.dtype) -> None:
-        eigenvalues = _kernel.circulant_eigenvalues(eta, height, width)[: height + 1]
-        self.eigenvalues = _place(eigenvalues.T.repeat_interleave(2, dim=0), device, dtype)
-        self.scale = _place(_kernel.mode_variances(eta, height, width).sqrt(), device, dtype)
+    def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
+        eigenvalues = _kernel.circulant_eigenvalues(eta, *size)[tuple(slice(n + 1) for n in size)]
+        for axis in range(1, len(size)):  # the real and the imaginary part share an eigenvalue
+            eigenvalues = eigenvalues.repeat_interleave(2, dim=axis)
+        self.eigenvalues = _place(eigenvalues.movedim(0, -1), device, dtype)
+        self.scale = _place(_kernel.mode_variances(eta, *size).sqrt(), device, dtype)
         # The extreme eigenvectors live in the low modes, so the start leans on them.
-        start = torch.randn(height, width, generator=torch.Generator().manual_seed(0), device="cpu")
-        start = _place(start * _kernel.kernel_table(1.0, height, width), device, dtype)
+        start = torch.randn(size, generator=torch.Generator().manual_seed(0), device="cpu")
+        start = _place(start * _kernel.kernel_table(1.0, *size), device, dtype)
         self.low, self.high = _spectral_interval(self._times_b, start)
         tolerance = 1e-6 if dtype == torch.float32 else 1e-13
         self.series: list[Any] = [
@@ -144,22 +150,22 @@ class ChebyshevFactor:
 
     def _times_b(self, modes: torch.Tensor) -> torch.Tensor:
         """Σ is diagonal in the zero-padded FFT, so B goes there and back, one axis at a time."""
-        height, width = self.scale.shape
+        size, ndim = self.scale.shape, self.scale.ndim
 
         def to_fourier(rows: torch.Tensor) -> torch.Tensor:
             return torch.fft.rfft(dct1(rows, inverse=True), n=2 * rows.shape[-1])
 
-        def to_cosine(rows: torch.Tensor, length: int) -> torch.Tensor:
-            return dct1(torch.fft.irfft(rows)[..., :length])
+        def to_cosine(rows: torch.Tensor) -> torch.Tensor:
+            return dct1(torch.fft.irfft(rows)[..., : rows.shape[-1] - 1])
 
-        # The kernel is even, so the real and the imaginary parts of a row's FFT are columns of their own.
-        columns = in_strips(lambda x, scale: torch.view_as_real(to_fourier(x / scale)).flatten(-2), modes, self.scale)
-        columns = in_strips(lambda x, gains: to_cosine(to_fourier(x) * gains, height), columns.mT, self.eigenvalues)
-
-        def finish(rows: torch.Tensor, scale: torch.Tensor) -> torch.Tensor:
-            return to_cosine(torch.complex(rows[..., ::2], rows[..., 1::2]), width) / scale
-
-        return in_strips(finish, columns.mT, self.scale)
+        # The kernel is even, so along the other axes a row's real and imaginary parts are signals of their own.
+        x = modes / self.scale
+        for _ in size[1:]:
+            x = in_strips(lambda rows: torch.view_as_real(to_fourier(rows)).flatten(-2), x).movedim(-1, -ndim)
+        x = in_strips(lambda rows, gains: to_cosine(to_fourier(rows) * gains), x, self.eigenvalues)
+        for _ in size[1:]:
+            x = in_strips(lambda rows: to_cosine(torch.complex(rows[..., ::2], rows[..., 1::2])), x.movedim(-ndim, -1))
+        return x / self.scale
 
     def _polynomial(self, modes: torch.Tensor, coefficients: list[float]) -> torch.Tensor:
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
@@ -172,11 +178,12 @@ class ChebyshevFactor:
 
     def apply(self, x: torch.Tensor, inverse: bool, transpose: bool) -> torch.Tensor:
         scale = self.scale.reciprocal() if inverse else self.scale
+        ndim = scale.ndim
 
         def one_chunk(chunk: torch.Tensor) -> torch.Tensor:
             if inverse == transpose:  # L and L⁻ᵀ end with the scale; Lᵀ and L⁻¹ begin with it
-                return idct2(self._polynomial(dct2(chunk), self.series[inverse]) * scale)
-            return idct2(self._polynomial(dct2(chunk) * scale, self.series[inverse]))
+                return idct(self._polynomial(dct(chunk, ndim), self.series[inverse]) * scale, ndim)
+            return idct(self._polynomial(dct(chunk, ndim) * scale, self.series[inverse]), ndim)
 
         return torch.cat([one_chunk(chunk) for chunk in x.split(_planes_at_once(x))])
 

@@ -1,32 +1,37 @@
-"""The covariance Σ(i, j) = (Manhattan distance + 1)^-η, in float64 on the CPU."""
+"""The covariance Σ(i, j) = (Manhattan distance + 1)^-η in any dimension, in float64 on the CPU."""
 
 import math
 
 import torch
 
 
-def kernel_table(eta: float, height: int, width: int) -> torch.Tensor:
-    """(height, width): the covariance at each vertical and horizontal offset."""
-    rows, columns = (torch.arange(n, dtype=torch.float64, device="cpu") for n in (height, width))
-    return (rows[:, None] + columns + 1) ** -eta
+def _offsets(n: int) -> torch.Tensor:
+    return torch.arange(n, dtype=torch.float64, device="cpu")
 
 
-def dense_covariance(eta: float, height: int, width: int) -> torch.Tensor:
-    """(HW, HW), pixels in row-major order."""
-    rows, columns = (torch.arange(n, device="cpu") for n in (height, width))
-    down, across = ((axis[:, None] - axis).abs() for axis in (rows, columns))
-    return kernel_table(eta, height, width)[down[:, None, :, None], across[None, :, None, :]].flatten(2).flatten(0, 1)
+def kernel_table(eta: float, *size: int) -> torch.Tensor:
+    """The covariance at each offset along the axes."""
+    distance = torch.ones((), dtype=torch.float64, device="cpu")
+    for n in size:
+        distance = distance[..., None] + _offsets(n)
+    return distance**-eta
 
 
-def circulant_eigenvalues(eta: float, height: int, width: int) -> torch.Tensor:
-    """(2H, W + 1): the spectrum of the periodic 2H×2W field whose corner has covariance Σ.
+def dense_covariance(eta: float, *size: int) -> torch.Tensor:
+    """(n, n), for the n points in row-major order."""
+    points = torch.cartesian_prod(*map(_offsets, size)).view(-1, len(size))
+    return (torch.cdist(points, points, p=1) + 1) ** -eta
+
+
+def circulant_eigenvalues(eta: float, *size: int) -> torch.Tensor:
+    """The real FFT's spectrum of the periodic field, twice as long each way, whose corner has covariance Σ.
 
     The kernel is a positive mixture of separable exponentials, so only rounding makes one negative.
     """
-    table = kernel_table(eta, height + 1, width + 1)
-    table = torch.cat([table, table[1:-1].flip(0)])
-    table = torch.cat([table, table[:, 1:-1].flip(1)], dim=1)
-    return torch.fft.rfft2(table).real.clamp(min=0)
+    table = kernel_table(eta, *(n + 1 for n in size))
+    for axis, n in enumerate(size):
+        table = torch.cat([table, table.narrow(axis, 1, n - 1).flip(axis)], dim=axis)
+    return torch.fft.rfftn(table).real.clamp(min=0)
 
 
 def _against_cosine_autocorrelation(table: torch.Tensor) -> torch.Tensor:
@@ -35,15 +40,17 @@ def _against_cosine_autocorrelation(table: torch.Tensor) -> torch.Tensor:
     r_k(d) = (1 − d/n) cos(πkd/n) − sin(πkd/n) / (n sin(πk/n)); the second term is absent at k = 0.
     """
     n = table.shape[-1]
-    index = torch.arange(n, dtype=torch.float64, device="cpu")
-    both_signs = table * torch.where(index == 0, 1.0, 2.0)
+    index = _offsets(n)
+    both_signs = table * (2 - (index == 0).double())
     result = torch.fft.rfft(both_signs * (1 - index / n), n=2 * n).real[..., :n].clone()
     minus_sines = torch.fft.rfft(both_signs, n=2 * n).imag[..., 1:n]
     result[..., 1:] += minus_sines / (n * torch.sin(math.pi / n * index[1:]))
     return result
 
 
-def mode_variances(eta: float, height: int, width: int) -> torch.Tensor:
-    """(H, W): m = diag(C Σ Cᵀ), without a dense matrix."""
-    table = kernel_table(eta, height, width)
-    return _against_cosine_autocorrelation(_against_cosine_autocorrelation(table.T).T)
+def mode_variances(eta: float, *size: int) -> torch.Tensor:
+    """m = diag(C Σ Cᵀ), without a dense matrix."""
+    table = kernel_table(eta, *size)
+    for _ in size:
+        table = _against_cosine_autocorrelation(table.movedim(0, -1))
+    return table

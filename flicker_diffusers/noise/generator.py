@@ -12,7 +12,8 @@ from diffusers.configuration_utils import ConfigMixin, register_to_config
 from diffusers.schedulers.scheduling_utils import SchedulerMixin
 from diffusers.utils.torch_utils import randn_tensor
 
-from .._config import AtomicConfig, check_choice, explicit_config, init_defaults, refuse_unknown, seal
+from .._config import AtomicConfig, explicit_config, init_defaults, seal
+from .._validation import check_choice, refuse_unknown
 from . import _cache
 from ._dct import in_strips
 
@@ -20,19 +21,24 @@ __all__ = ["ColoredNoiseGenerator"]
 
 Generators = torch.Generator | list[torch.Generator] | None
 CHOLESKY_MAX_PIXELS = 64 * 64
+AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
-class _Table(list[list[float]]):
+class _Table(list[Any]):
     """A spectrum inside a config. It prints briefly, because diffusers logs keys that it does not know."""
 
     def __repr__(self) -> str:
-        return f"<{len(self)}×{len(self[0])} spectrum>"
+        return f"<{_by(np.shape(self))} spectrum>"
 
 
-def _checked_spectrum(spectrum: Any) -> _Table:
+def _by(size: Sequence[int]) -> str:
+    return "×".join(map(str, size))
+
+
+def _checked_spectrum(spectrum: Any, ndim: int) -> _Table:
     values = np.asarray(spectrum.tolist() if isinstance(spectrum, torch.Tensor) else spectrum, dtype=np.float64)
-    if values.ndim != 2 or values.size == 0:
-        raise ValueError(f"The spectrum must have the shape (height, width), but got {values.shape}.")
+    if values.ndim != ndim or values.size == 0:
+        raise ValueError(f"With ndim={ndim} the spectrum must have the shape ({AXES[ndim]}), but got {values.shape}.")
     bad = ~(np.isfinite(values) & (values > 0))
     if bad.any():
         raise ValueError(
@@ -40,6 +46,11 @@ def _checked_spectrum(spectrum: Any) -> _Table:
             "must be finite and above 0, or the noise cannot be whitened: add a small floor."
         )
     return _Table(values.tolist())
+
+
+def check_ndim(ndim: Any) -> None:
+    if isinstance(ndim, bool) or not isinstance(ndim, int) or ndim not in AXES:
+        raise ValueError(f"The noise's ndim must be 1 (signals), 2 (pictures) or 3 (volumes), but got {ndim!r}.")
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -68,15 +79,16 @@ def white_noise(shape: Sequence[int], generator: Generators, device: torch.devic
 
 
 class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
-    """Gaussian noise with covariance Σ = L Lᵀ over the last two axes; all other axes are independent.
+    """Gaussian noise with covariance Σ = L Lᵀ over the last `ndim` axes; all other axes are independent.
 
     Args:
         eta: The exponent of the kernel Σ(i, j) = (Manhattan distance + 1)^-η. Smaller is smoother.
         method: "fft" works at any size. "cholesky" is the paper's dense factor, up to 4,096 pixels.
             Both have the same Σ, but a different L.
-        spectrum: The variance of each orthonormal DCT-II mode, (height, width). It replaces the kernel,
+        spectrum: The variance of each orthonormal DCT-II mode, in the grid's shape. It replaces the kernel,
             so `eta` and `method` are unused, and it ties the generator to that size.
         high_frequency_boost: Multiplies `spectrum` by 1 + boost · (frequency / Nyquist)².
+        ndim: 1 for signals, 2 for pictures, 3 for volumes and clips.
     """
 
     config_name = "noise_config.json"
@@ -87,9 +99,11 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         self,
         eta: float = 0.2,
         method: str = "fft",
-        spectrum: Sequence[Sequence[float]] | np.ndarray | torch.Tensor | None = None,
+        spectrum: Sequence[Any] | np.ndarray | torch.Tensor | None = None,
         high_frequency_boost: float = 0.0,
+        ndim: int = 2,
     ) -> None:
+        check_ndim(ndim)
         if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < math.inf:
             raise ValueError(
                 f"eta must be a finite number above 0, but got {eta!r}; at 0 the covariance is singular. Use 0.2 "
@@ -101,10 +115,11 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             raise ValueError(f"The high-frequency boost must be finite and at least 0, but got {boost}.")
         if boost and spectrum is None:
             raise ValueError(f"A high-frequency boost of {boost} needs a measured spectrum. Pass one, or use 0.")
-        table = None if spectrum is None else _checked_spectrum(spectrum)
-        seal(self, 1, eta=float(eta), spectrum=table, high_frequency_boost=boost)
+        table = None if spectrum is None else _checked_spectrum(spectrum, ndim)
+        seal(self, 1 if ndim == 2 else 2, eta=float(eta), spectrum=table, high_frequency_boost=boost)
         self._key: str = json.dumps({"eta": float(eta), "method": method, "spectrum": table, "boost": boost})
-        self._size: tuple[int, int] | None = None if table is None else (len(table), len(table[0]))
+        self._size: tuple[int, ...] | None = None if table is None else np.shape(table)
+        self._ndim: int = ndim
         self._dense: bool = method == "cholesky" and table is None
 
     @classmethod
@@ -114,7 +129,7 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         return super().from_config(explicit_config(config, cls.__name__), return_unused_kwargs, **kwargs)
 
     def colorize(self, white: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
-        """L x, or Lᵀ x, for x of shape (..., H, W). Differentiable; the dtype is kept."""
+        """L x, or Lᵀ x, for x of shape (..., *grid). Differentiable; the dtype is kept."""
         return self._apply("white", white, False, transpose)
 
     def whiten(self, colored: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
@@ -133,52 +148,55 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         Large grids take a shortcut with the same distribution, so this need not equal
         `colorize(randn(shape))` for the same seed.
         """
-        height, width = self._grid(shape)
+        size, ndim = self._grid(shape), self._ndim
         dtype = dtype or torch.get_default_dtype()
         if not dtype.is_floating_point:
             raise TypeError(f"Noise cannot have the dtype {dtype}. Ask for a floating-point dtype.")
-        if isinstance(generator, list) and len(shape) == 2:
+        if isinstance(generator, list) and len(shape) == ndim:
             raise ValueError(f"A list of generators needs a batch axis, but the shape is {tuple(shape)}. Add one.")
         device, work = torch.device(device or "cpu"), working_dtype(dtype)
-        if self._size or self._dense or _cache.uses_blocks(height, width) or 0 in shape:
+        if self._size or self._dense or _cache.uses_blocks(size) or 0 in shape:
             return self.colorize(white_noise(shape, generator, device, work)).to(dtype)
-        # The corner of a periodic 2H×2W field, drawn directly in Fourier space.
-        modes = torch.view_as_complex(white_noise((*shape[:-2], width + 1, 2 * height, 2), generator, device, work))
-        amplitudes = _cache.circulant_amplitudes(self.config.eta, height, width, modes.device, work)
-        columns = in_strips(lambda x, scale: torch.fft.ifft(x * scale)[..., :height], modes, amplitudes)
-        return in_strips(lambda x: torch.fft.irfft(x)[..., :width], columns.mT).to(dtype)
+        # The corner of a periodic field that is twice as long each way, drawn directly in Fourier space.
+        amplitudes = _cache.circulant_amplitudes(self.config.eta, size, device, work)
+        field = torch.view_as_complex(white_noise((*shape[:-ndim], *amplitudes.shape, 2), generator, device, work))
+        field *= amplitudes
+        for _ in size[:-1]:
+            field = in_strips(lambda x: torch.fft.ifft(x)[..., : x.shape[-1] // 2], field).movedim(-1, -ndim)
+        return in_strips(lambda x: torch.fft.irfft(x)[..., : size[-1]], field).to(dtype)
 
-    def mode_variances(self, height: int, width: int) -> torch.Tensor:
-        """(H, W) in float64: the noise's variance in each orthonormal DCT-II mode."""
-        return _cache.mode_variances(
-            self._key, *self._grid((height, width)), torch.device("cpu"), torch.float64
-        ).clone()
+    def mode_variances(self, *size: int, height: int | None = None, width: int | None = None) -> torch.Tensor:
+        """The noise's variance in each orthonormal DCT-II mode of a grid of `size`, in float64."""
+        size = (*size, *(side for side in (height, width) if side is not None))
+        if len(size) != self._ndim:
+            raise ValueError(f"This noise has ndim={self._ndim}, so give ({AXES[self._ndim]}), not {size}.")
+        return _cache.mode_variances(self._key, self._grid(size), torch.device("cpu"), torch.float64).clone()
 
     def mode_variances_like(self, x: torch.Tensor) -> torch.Tensor:
         """`mode_variances` for the size, device and dtype of `x`. The table is cached, so do not change it."""
-        return _cache.mode_variances(self._key, *self._grid(x.shape), x.device, x.dtype)
+        return _cache.mode_variances(self._key, self._grid(x.shape), x.device, x.dtype)
 
-    def _grid(self, shape: Sequence[int]) -> tuple[int, int]:
-        if len(shape) < 2 or shape[-2] < 1 or shape[-1] < 1:
-            raise ValueError(f"Colored noise needs the shape (..., height, width), but got {tuple(shape)}.")
-        height, width = shape[-2], shape[-1]
-        if self._size is not None and self._size != (height, width):
+    def _grid(self, shape: Sequence[int]) -> tuple[int, ...]:
+        size = tuple(shape[-self._ndim :])
+        if len(size) < self._ndim or min(size) < 1:
+            raise ValueError(f"Colored noise needs the shape (..., {AXES[self._ndim]}), but got {tuple(shape)}.")
+        if self._size is not None and self._size != size:
             raise ValueError(
-                f"This noise has a spectrum measured at {self._size[0]}×{self._size[1]}, but the input is "
-                f"{height}×{width}. Use that size, or measure the spectrum at this one."
+                f"This noise has a spectrum measured at {_by(self._size)}, but the input is {_by(size)}. "
+                "Use that size, or measure the spectrum at this one."
             )
-        if self._dense and height * width > CHOLESKY_MAX_PIXELS:
+        if self._dense and math.prod(size) > CHOLESKY_MAX_PIXELS:
             raise ValueError(
-                f'method="cholesky" takes at most {CHOLESKY_MAX_PIXELS} pixels (64×64), but got {height}×{width}. '
+                f'method="cholesky" takes at most {CHOLESKY_MAX_PIXELS} pixels (64×64), but got {_by(size)}. '
                 'Use method="fft", which has the same covariance at any size.'
             )
-        return height, width
+        return size
 
     def _apply(self, name: str, x: torch.Tensor, inverse: bool, transpose: bool) -> torch.Tensor:
         check_floating(name, x)
-        height, width = self._grid(x.shape)
+        size = self._grid(x.shape)
         if x.numel() == 0:
             return x.clone()
         apply = _cache.compiled_apply_factor if torch.compiler.is_compiling() else _cache.apply_factor
-        planes = x.to(working_dtype(x.dtype)).reshape(-1, height, width)
+        planes = x.to(working_dtype(x.dtype)).reshape(-1, *size)
         return apply(planes, self._key, inverse, transpose).view(x.shape).to(x.dtype)

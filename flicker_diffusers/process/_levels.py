@@ -110,7 +110,7 @@ class StraightSchedule:
         return self.total * torch.sigmoid(torch.randn(count, device=device) + math.log(self.shift))
 
     def checked(self, timesteps: Sequence[float] | torch.Tensor) -> list[float]:
-        values = [float(value) for value in torch.as_tensor(timesteps).flatten().tolist()]
+        values = [float(value) for value in _timesteps.flat_tensor(timesteps).tolist()]
         if not values or any(later >= earlier for earlier, later in pairwise(values)):
             raise ValueError(f"`timesteps` must be one or more values in strictly descending order, but got {values}.")
         self._check_range(values, clean_allowed=False)

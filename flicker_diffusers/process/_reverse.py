@@ -10,7 +10,7 @@ from typing import Literal
 
 import torch
 
-from ..noise._dct import dct2, idct2
+from ..noise._dct import dct, idct
 from ..noise.generator import ColoredNoiseGenerator, Generators, check_floating, working_dtype
 from ._levels import Level
 from ._tensor_checks import check_like, check_rank
@@ -76,8 +76,7 @@ class StepRule:
         last: Step | None = None,
     ) -> Step:
         """Step from `now` to `then`, in float32 or wider."""
-        is_colored = self.process.noise is not None or self.tint is not None
-        (check_rank if is_colored else check_floating)("sample", sample)
+        check_rank("sample", sample, self.process.noise or self.tint)
         check_floating("model_output", output)
         given, sample = sample, sample.to(working_dtype(sample.dtype))
         output, predicted_variance = output.to(sample.dtype), None
@@ -130,9 +129,9 @@ class StepRule:
         assert self.tint is not None
         rates = self.tint.mode_variances_like(sample).clamp(min=1) ** _COLOR_STRENGTH
         kept = min(1.0, shrinkage(now, then)) ** rates
-        noise = dct2(self.process.noise_from_clean(target, sample, now))
+        noise = dct(self.process.noise_from_clean(target, sample, now))
         fresh = self.process.draw_noise(sample, generator)  # white, and so is its DCT
-        mixed = idct2(kept * noise + (1 - kept**2).sqrt() * fresh)
+        mixed = idct(kept * noise + (1 - kept**2).sqrt() * fresh)
         return (mixed * then.noise).add_(target, alpha=then.signal)
 
 

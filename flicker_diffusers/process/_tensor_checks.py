@@ -2,7 +2,7 @@
 
 import torch
 
-from ..noise.generator import check_floating
+from ..noise.generator import AXES, ColoredNoiseGenerator, check_floating
 
 
 def check_like(name: str, x: torch.Tensor, like: torch.Tensor) -> None:
@@ -11,12 +11,17 @@ def check_like(name: str, x: torch.Tensor, like: torch.Tensor) -> None:
         raise ValueError(f"`{name}` has the shape {tuple(x.shape)}, but must match the sample's {tuple(like.shape)}.")
 
 
-def check_rank(name: str, x: torch.Tensor) -> None:
+def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None) -> None:
+    """White noise takes any rank. Noise over two axes also takes clips, whose frames are then independent."""
     check_floating(name, x)
-    if x.ndim != 4:
+    if noise is None:
+        return
+    ndim = noise.config.ndim
+    if x.ndim != ndim + 2 and (ndim, x.ndim) != (2, 5):
+        other = f", or pass noise_ndim={x.ndim - 2} to the scheduler" if x.ndim - 2 in AXES else ""
         raise ValueError(
-            f"`{name}` has rank {x.ndim} (shape {tuple(x.shape)}), but colored noise needs rank 4: (batch, channels, "
-            "height, width). Add the missing axes, or use a stock scheduler for audio, video and token sequences."
+            f"`{name}` has rank {x.ndim} (shape {tuple(x.shape)}), but this colored noise needs rank {ndim + 2}: "
+            f"(batch, channels, {AXES[ndim]}). Give it those axes{other}."
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,9 +31,14 @@ def quadratic(total: int, count: int) -> list[int]:
     return [int(t) - 1 for t in np.maximum((total * (rank / count) ** 2).round(), rank)]
 
 
+def flat_tensor(timesteps: Any) -> torch.Tensor:
+    """A tensor stays on its device, and numbers go to the CPU, whatever the default device is."""
+    return (timesteps if isinstance(timesteps, torch.Tensor) else torch.as_tensor(timesteps, device="cpu")).flatten()
+
+
 def checked(timesteps: Sequence[float] | torch.Tensor, total: int) -> list[int]:
     """A user's own grid, as plain integers."""
-    values = torch.as_tensor(timesteps).flatten().tolist()
+    values = flat_tensor(timesteps).tolist()
     if not values:
         raise ValueError("`timesteps` is empty. Give at least one timestep.")
     for value in values:
@@ -45,7 +51,7 @@ def checked(timesteps: Sequence[float] | torch.Tensor, total: int) -> list[int]:
 
 def one_or_each(timesteps: torch.Tensor | float, batch_size: int) -> torch.Tensor:
     """Flat timesteps: one for the batch, or one a sample."""
-    flat = torch.as_tensor(timesteps).flatten()
+    flat = flat_tensor(timesteps)
     if len(flat) != 1 and len(flat) != batch_size:
         raise ValueError(f"Got {len(flat)} timesteps for a batch of {batch_size}. Pass one, or one for each sample.")
     return flat

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from .._config import check_choice
-from ..noise._dct import dct2, idct2
-from ..noise.generator import ColoredNoiseGenerator, Generators, check_floating, white_noise, working_dtype
+from .._validation import check_choice
+from ..noise._dct import dct, idct
+from ..noise.generator import ColoredNoiseGenerator, Generators, white_noise, working_dtype
 from ._clipping import Clamp, Threshold
 from ._levels import Level, Schedule
 from ._tensor_checks import check_like, check_rank
@@ -65,7 +65,7 @@ class ForwardProcess:
 
     def mode_variances(self, like: torch.Tensor) -> torch.Tensor:
         """The variance of L ε in each DCT mode of `like`."""
-        return like.new_ones(like.shape[-2:]) if self.noise is None else self.noise.mode_variances_like(like)
+        return like.new_ones(()) if self.noise is None else self.noise.mode_variances_like(like)
 
     def clip(self, clean: torch.Tensor) -> torch.Tensor:
         return clean if self.clipping is None else self.clipping(clean)
@@ -99,7 +99,7 @@ class ForwardProcess:
         self, clean: torch.Tensor, white: torch.Tensor, timesteps: torch.Tensor | float
     ) -> tuple[torch.Tensor, torch.Tensor, Level]:
         """x₀, ε and their level, checked and in float32 or wider: in 16 bits the first level has no noise."""
-        (check_floating if self.noise is None else check_rank)("original_samples", clean)
+        check_rank("original_samples", clean, self.noise)
         check_like("noise", white, clean)
         clean = clean.to(working_dtype(clean.dtype))
         return clean, white.to(clean.dtype), self.schedule.levels(timesteps, clean)
@@ -139,8 +139,8 @@ class ForwardProcess:
     def _solve(self, plain: Any, colored: Any, target: torch.Tensor) -> torch.Tensor:
         """x with (plain + colored · L) x = target. L is nearly diagonal in the DCT, so refinement converges."""
         diagonal = plain + colored * self.mode_variances(target).sqrt()
-        solution = idct2(dct2(target) / diagonal)
+        solution = idct(dct(target) / diagonal)
         for _ in range(_SOLVER_ROUNDS):
             residual = target - plain * solution - colored * self.colorize(solution)
-            solution = solution + idct2(dct2(residual) / diagonal)
+            solution = solution + idct(dct(residual) / diagonal)
         return solution

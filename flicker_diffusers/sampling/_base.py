@@ -35,6 +35,10 @@ class Sampler(ABC):
     def is_deterministic(self) -> bool:
         return False
 
+    @property
+    def is_first_order(self) -> bool:
+        return False
+
     def start(self, white: torch.Tensor) -> torch.Tensor:
         """The first state, from standard white noise."""
         if self.moments is None:
@@ -78,7 +82,7 @@ class RuleSampler(Sampler):
     """Applies one of our own step rules along a grid."""
 
     def __init__(self, rule: StepRule, timesteps: Sequence[float], moments: DataMoments | None = None) -> None:
-        super().__init__(rule.process, torch.tensor(timesteps), moments)
+        super().__init__(rule.process, torch.tensor(timesteps, device="cpu"), moments)
         self.rule = rule
         self._last: Step | None = None
         rule.process.check_predicts_image(self.levels[0])
@@ -86,6 +90,10 @@ class RuleSampler(Sampler):
     @property
     def is_deterministic(self) -> bool:
         return self.rule.redraw == "none"
+
+    @property
+    def is_first_order(self) -> bool:
+        return not self.rule.second_order
 
     def advance(
         self, output: torch.Tensor, inputs: torch.Tensor, index: int, state: torch.Tensor, generator: Generators

@@ -38,6 +38,7 @@ def fingerprint(scheduler: Any, shape: Sequence[int]) -> str:
     """Names everything besides the weights that a calibration is only valid for."""
     config = scheduler.config
     keys = (_FLOW_KEYS if is_flow(config) else _DDPM_KEYS) + (_NOISE_KEYS if is_colored(config) else ())
+    keys += ("noise_ndim",) if len(shape) != 3 else ()
     return hashlib.sha256(json.dumps([list(shape), [config[key] for key in keys]]).encode()).hexdigest()[:16]
 
 
@@ -67,7 +68,7 @@ class Plan:
 
 class CalibratedSampler(Sampler):
     def __init__(self, process: ForwardProcess, plan: Plan) -> None:
-        super().__init__(process, torch.tensor(plan.timesteps), plan.moments)
+        super().__init__(process, torch.tensor(plan.timesteps, device="cpu"), plan.moments)
         self.plan = plan
         self._previous: torch.Tensor | None = None
 

@@ -48,11 +48,16 @@ class Observer:
         if "pred_original_sample" in self.names:
             clean = process.clean_from_output(output[:, : inputs.shape[1]], inputs, sampler.levels[index])
             tensors["pred_original_sample"] = process.clip(clean)
+        changed = self.show(index, timestep, tensors)
+        return state if changed is None else sampler.from_pixels(changed)
+
+    def show(self, index: int, timestep: torch.Tensor, tensors: dict[str, torch.Tensor]) -> torch.Tensor | None:
+        """The latents that the callback returns, if it returns any."""
         changed = self.callback(self.pipeline, index, timestep, {name: tensors[name] for name in self.names})
         if not changed or "latents" not in changed:
-            return state
-        check_like("latents", changed["latents"], inputs)
-        return sampler.from_pixels(changed["latents"])
+            return None
+        check_like("latents", changed["latents"], tensors["latents"])
+        return changed["latents"]
 
 
 def denoise(

@@ -87,7 +87,8 @@ class GuidedNetwork:
         elif labels is not None and classes.null is not None and guidance_scale != 1:
             labels = labels + [classes.null] * len(labels)
         self.unet, self.scale, self.dtype = unet, guidance_scale, unet.dtype
-        self.labels = None if labels is None else torch.tensor(labels, device=device)
+        with torch.inference_mode(False):  # inpainting differentiates the network
+            self.labels = None if labels is None else torch.tensor(labels, device=device)
 
     @classmethod
     def unlabelled(cls, unet: Any, classes: Classes, device: torch.device) -> "GuidedNetwork":

@@ -78,6 +78,12 @@ class SolverSampler(Sampler):
         kind = type(self.solver).__name__ + self.solver.config.get("algorithm_type", "")
         return not (self._eta or "Ancestral" in kind or "sde" in kind.lower())
 
+    @property
+    def is_first_order(self) -> bool:
+        if "solver_order" in init_defaults(type(self.solver)):
+            return self.solver.config.solver_order == 1
+        return type(self.solver).__name__.startswith(("DDIM", "Euler"))
+
     def start(self, white: torch.Tensor) -> torch.Tensor:
         if self.moments is not None:
             return super().start(white)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from safetensors.torch import load, save
 
-from ..noise._dct import dct2, idct2, without_autocast
+from ..noise._dct import dct, idct, without_autocast
 from ..process import ForwardProcess, Level
 
 
@@ -31,29 +31,30 @@ class DataMoments:
     """A Gaussian summary of the data, small at any resolution."""
 
     colors: torch.Tensor  # (C, C): one principal color a column
-    mean: torch.Tensor  # (C, ≤8, ≤8): of the lowest modes
-    variance: torch.Tensor  # (C, vertical bands, horizontal bands)
+    mean: torch.Tensor  # (C, ≤8 along each axis): of the lowest modes
+    variance: torch.Tensor  # (C, bands along each axis)
 
 
 class MeasuredStart:
     """Works on modes: DCT coefficients along the data's principal colors, for the size and device of `like`."""
 
     def __init__(self, process: ForwardProcess, moments: DataMoments, level: Level, like: torch.Tensor) -> None:
-        height, width = like.shape[-2:]
-        rows, columns = (half_octaves(torch.arange(n, device="cpu")) for n in (height, width))
-        margins = (0, width - moments.mean.shape[2], 0, height - moments.mean.shape[1])
         self.process, self.level, self.colors = process, level, moments.colors.to(like)
-        self.data_mean = torch.nn.functional.pad(moments.mean, margins).to(like)
-        data_over_noise = moments.variance[:, rows[:, None], columns].to(like) / process.mode_variances(like)
+        self.data_mean = like.new_zeros(like.shape[1:])
+        self.data_mean[tuple(map(slice, moments.mean.shape))] = moments.mean.to(like)
+        variance = moments.variance
+        for axis, n in enumerate(like.shape[2:], start=1):
+            variance = variance.index_select(axis, half_octaves(torch.arange(n, device="cpu")))
+        data_over_noise = variance.to(like) / process.mode_variances(like)
         self.scale = (level.signal**2 * data_over_noise + level.noise**2).sqrt()
 
     def to_pixels(self, modes: torch.Tensor) -> torch.Tensor:
         with without_autocast(modes.device):
-            return idct2(torch.einsum("nd...,cd->nc...", modes, self.colors)).contiguous()
+            return idct(torch.einsum("nd...,cd->nc...", modes, self.colors)).contiguous()
 
     def to_modes(self, pixels: torch.Tensor) -> torch.Tensor:
         with without_autocast(pixels.device):
-            return torch.einsum("nc...,cd->nd...", dct2(pixels), self.colors)
+            return torch.einsum("nc...,cd->nd...", dct(pixels), self.colors)
 
     def modes_from_white(self, white: torch.Tensor, gain: torch.Tensor | float = 1.0) -> torch.Tensor:
         return self.level.signal * self.data_mean + self.scale * gain * self.to_modes(self.process.colorize(white))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from ..noise._dct import dct2
+from ..noise._dct import dct
 from ..noise.generator import Generators, check_generators
 from ..process import ForwardProcess, Level
 from ..process._reverse import Step
@@ -39,7 +39,7 @@ def _looks_white(sample: torch.Tensor, variances: torch.Tensor, level: Level) ->
 
     A colored x_t is pure noise, or that noise on an image with any amount of fine detail.
     """
-    power = dct2(sample).square()
+    power = dct(sample).square()
 
     def cost(variance: torch.Tensor) -> torch.Tensor:
         return (power / variance + variance.log()).sum(tuple(range(1, sample.ndim)), keepdim=True) / 2

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from .._config import check_choice, check_count
+from .._validation import check_choice, check_count
+from ..noise.generator import check_ndim
 from ..process._timesteps import SPACINGS
 from ._swap import is_colored
 
@@ -21,6 +22,7 @@ _DDPM_CHOICES = {
 
 def _check_shared_options(config: Mapping[str, Any]) -> None:
     check_count("num_train_timesteps", config["num_train_timesteps"])
+    check_ndim(config["noise_ndim"])
     check_choice("noise_method", config["noise_method"], ("fft", "cholesky"))
     check_choice("trained_noise", config["trained_noise"], ("colored", "white"))
     for name in ("predict_white_noise", "second_order", "clip_sample", "thresholding", "stochastic_sampling"):

@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 
-from .._config import AtomicConfig, explicit_config, init_defaults, refuse_unknown, seal
+from .._config import AtomicConfig, explicit_config, init_defaults, seal
+from .._files import StrPath
+from .._validation import refuse_unknown
 from ..noise import ColoredNoiseGenerator
 from ..process import ForwardProcess
-from ._swap import format_needed
+from ._swap import check_saved, format_needed
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +33,10 @@ class ColoredScheduler(AtomicConfig):
         """The config that gives this class the source's forward process."""
         raise NotImplementedError
 
+    @classmethod
+    def _check_file(cls, config: dict[str, Any], file: StrPath) -> None:
+        check_saved(config, cls, file)
+
     def _swap_notice(self) -> str:
         raise NotImplementedError
 
@@ -39,7 +45,9 @@ class ColoredScheduler(AtomicConfig):
         eta, spectrum, boost = config.noise_eta, config.noise_spectrum, config.noise_high_frequency_boost
         self.noise = None
         if eta is not None or spectrum is not None or boost:
-            self.noise = ColoredNoiseGenerator(0.2 if eta is None else eta, config.noise_method, spectrum, boost)
+            self.noise = ColoredNoiseGenerator(
+                0.2 if eta is None else eta, config.noise_method, spectrum, boost, config.noise_ndim
+            )
             checked = self.noise.config
             self.register_to_config(noise_eta=None if eta is None else checked.eta, noise_spectrum=checked.spectrum)
         seal(self, format_needed(self.config))

@@ -6,9 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import diffusers
-from diffusers import DDPMScheduler
+from diffusers import DDPMScheduler, FlowMatchEulerDiscreteScheduler
+from diffusers.schedulers.scheduling_utils import KarrasDiffusionSchedulers
 
 from .._config import init_defaults
+from .._format import FORMAT_KEY, check_format
+from .._validation import check_edited
+
+_NOISE_OPTIONS = (
+    *("noise_eta", "noise_method", "trained_noise", "predict_white_noise", "noise_spectrum"),
+    *("noise_high_frequency_boost", "second_order", "noise_ndim"),
+)
 
 
 def is_colored(config: Mapping[str, Any]) -> bool:
@@ -60,7 +68,19 @@ class TrainedOn:
 
 def format_needed(config: Mapping[str, Any]) -> int:
     """The oldest format version whose readers understand this scheduler config."""
-    return 2 if is_flow(config) else 1
+    return 2 if is_flow(config) or config.get("noise_ndim", 2) != 2 else 1
+
+
+def check_saved(config: Mapping[str, Any], cls: type, file: object) -> None:
+    """Check a file of ours that may have been edited. The options of other solvers ride along in it."""
+    if "trained_noise" not in config:
+        return
+    check_format(config.get(FORMAT_KEY, 1), str(file))
+    tolerated = set(_NOISE_OPTIONS)
+    if not config.keys() <= {*init_defaults(cls), *tolerated, *(key for key in config if key.startswith("_"))}:
+        solvers = [getattr(diffusers, kind.name) for kind in KarrasDiffusionSchedulers]
+        tolerated |= {key for solver in (*solvers, FlowMatchEulerDiscreteScheduler) for key in init_defaults(solver)}
+    check_edited(config, cls, file, tolerated)
 
 
 def _source_defaults(config: Mapping[str, Any]) -> dict[str, Any] | None:

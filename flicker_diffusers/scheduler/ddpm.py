@@ -10,7 +10,8 @@ import torch
 from diffusers.configuration_utils import register_to_config
 from diffusers.schedulers.scheduling_ddpm import DDPMScheduler, DDPMSchedulerOutput
 
-from .._config import check_count, init_defaults
+from .._config import init_defaults
+from .._validation import check_count
 from ..noise.generator import Generators
 from ..process import ForwardProcess, _timesteps
 from ..process._clipping import Clamp, Threshold
@@ -39,6 +40,7 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         noise_high_frequency_boost: Extra high-frequency power on top of `noise_spectrum`.
         second_order: Extrapolate the predicted image from the last step's, at no extra network call. By default
             only the swap on white weights does.
+        noise_ndim: The trailing axes that the noise is correlated over. With 2, the frames of a clip are independent.
     """
 
     # Saved pipelines name a component by its module, so moving this file must not change that name.
@@ -66,9 +68,10 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         noise_method: str = "fft",
         trained_noise: str = "colored",
         predict_white_noise: bool = False,
-        noise_spectrum: Sequence[Sequence[float]] | np.ndarray | torch.Tensor | None = None,
+        noise_spectrum: Sequence[Any] | np.ndarray | torch.Tensor | None = None,
         noise_high_frequency_boost: float = 0.0,
         second_order: bool | None = None,
+        noise_ndim: int = 2,
     ) -> None:
         check_ddpm_options(self.config)
         super().__init__(**{key: self.config[key] for key in init_defaults(DDPMScheduler)})

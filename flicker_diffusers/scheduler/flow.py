@@ -1,6 +1,7 @@
 """`FlickerFlowMatchScheduler`: `FlowMatchEulerDiscreteScheduler`'s interface on a flow with colored noise."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from diffusers.schedulers.scheduling_flow_match_euler_discrete import (
     FlowMatchEulerDiscreteSchedulerOutput,
 )
 
-from .._config import check_count, init_defaults
+from .._config import init_defaults
+from .._validation import check_count
 from ..noise.generator import Generators
 from ..process import ForwardProcess, Level, _timesteps
 from ..process._levels import StraightSchedule
@@ -60,10 +62,11 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         noise_method: str = "fft",
         trained_noise: str = "colored",
         predict_white_noise: bool = False,
-        noise_spectrum: Sequence[Sequence[float]] | np.ndarray | torch.Tensor | None = None,
+        noise_spectrum: Sequence[Any] | np.ndarray | torch.Tensor | None = None,
         noise_high_frequency_boost: float = 0.0,
         second_order: bool | None = None,
         timestep_spacing: str = "linspace",
+        noise_ndim: int = 2,
     ) -> None:
         check_flow_options(self.config)
         stock_options = init_defaults(FlowMatchEulerDiscreteScheduler)

@@ -4,12 +4,18 @@ import logging
 import time
 from pathlib import Path
 
+import torch
+
+from .._memory import check_memory
+from .._pictures import grid, save_picture
 from ._batches import Batches
 from ._learner import Learner
+from ._runtime import autocaster, precision_of
 
 logger = logging.getLogger(__name__)
 
 _SLOW_ON_CPU = 10_000_000  # parameters
+_SHEET_IMAGES = 64
 
 
 def _seconds_per_image(learner: Learner, batches: Batches, count: int | None) -> float:
@@ -35,10 +41,18 @@ def _span(seconds: float) -> str:
 def announce(learner: Learner, batches: Batches, checkpoint: Path | None) -> None:
     settings, objective, accelerator = learner.settings, learner.objective, learner.accelerator
     size = sum(parameter.numel() for parameter in learner.unet.parameters())
+    # The weights and their gradients, two moments, an average, and the copy that is saved.
+    copies = 6 * len(learner.trainees)
+    with autocaster(settings, accelerator)():
+        memory = check_memory(
+            learner.unet, batches.dataset.shape, settings.train_batch_size, "--train_batch_size", copies
+        )
     classes = f"{len(objective.class_names)} classes" if objective.class_names else "unconditional"
     logger.info(
         f"Network: {size / 1e6:.2f}M parameters, {classes}, on {accelerator.device.type}, mixed precision "
-        f"{accelerator.mixed_precision}. {learner.total:,} updates of {learner.images_per_step} images."
+        f"{precision_of(settings, accelerator)}. {learner.total:,} updates of {learner.images_per_step} "
+        "images, in about "
+        f"{memory / 1e9:.2g} GB."
     )
     objective.announce(learner.total, learner.images_per_step)
     if checkpoint is not None:
@@ -49,3 +63,15 @@ def announce(learner: Learner, batches: Batches, checkpoint: Path | None) -> Non
         span = _span(images * _seconds_per_image(learner, batches, 4 if slow else None))
         advice = " On a CPU, use --preset small or --preset tiny." * slow
         logger.log(logging.WARNING if slow else logging.INFO, "This run will take about %s.%s", span, advice)
+
+
+def write_contact_sheet(batches: Batches, path: str | None) -> None:
+    """The first images of the run, cropped, flipped and scaled as the network gets them."""
+    if path is None:
+        return
+    count, names = min(_SHEET_IMAGES, len(batches.dataset)), batches.dataset.class_names
+    first = [batches[position] for position in range(0, count, batches.size)]
+    images, labels = (torch.cat([batch[part] for batch in first])[:count] for part in (0, 1))  # type: ignore[misc]
+    captions = [names[label] if label >= 0 else "" for label in labels.tolist()] if names else []
+    save_picture(grid(images, least_side=64, captions=captions), path, "sheet")
+    logger.info("Wrote the contact sheet %s.", path)

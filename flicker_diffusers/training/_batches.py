@@ -21,7 +21,7 @@ class Batches(torch.utils.data.Dataset[Batch]):
 
     def __init__(self, dataset: ImageDataset, settings: RunSettings) -> None:
         self.dataset, self.size, self.seed = dataset, settings.train_batch_size, settings.seed
-        self.center_crop, self.flip = settings.center_crop, settings.random_flip
+        self.center_crop, self.flip = settings.center_crop, settings.random_flip and len(dataset.shape) == 3
         self._epoch, self._order = -1, np.empty(0, dtype=np.uint32)
 
     def _index(self, position: int) -> int:

@@ -14,12 +14,12 @@ from safetensors.torch import load_file, save_file
 from .._files import atomic_folder, read_json, scratch_folder, to_json, write_json
 from .._format import NewerFormatError, check_format
 from .._hashing import file_hash
+from ..hub._from_checkpoint import STATE
 
 logger = logging.getLogger(__name__)
 
-STATE = "state.json"
 # What a checkpoint means by not naming these.
-_FIRST_IDENTITY = {"objective": "train", "process": "ddpm"}
+_FIRST_IDENTITY = {"objective": "train", "process": "ddpm", "optimizer": "adamw", "network": "UNet2DModel"}
 Tensors = dict[str, dict[str, torch.Tensor]]  # file stem → name → tensor
 
 
@@ -115,10 +115,17 @@ def check_same_run(path: Path, identity: Mapping[str, Any], settings: Mapping[st
         pairs = {key: (to_json(then[key], None), to_json(now[key], None)) for key in now if key in then}
         return "; ".join(f"{key} was {a:.60} and is now {b:.60}" for key, (a, b) in pairs.items() if a != b)
 
+    if state["settings"].get("data_fingerprint") != settings["data_fingerprint"]:
+        logger.warning(
+            "The data is not what %s was trained on (its data_fingerprint differs): the files have changed, "
+            "or are now "
+            "read differently. Compare the `Data:` line above with what you expect.",
+            path,
+        )
     if different := changes(_FIRST_IDENTITY | state["identity"], identity):
         raise ValueError(
             f"{path} was trained with other noise or model settings: {different}. Resume with the settings in its "
             f"{STATE}, or fine-tune into a new folder with --pretrained_model_name_or_path."
         )
-    if different := changes(state["settings"], settings):
+    if different := changes(state["settings"], {k: v for k, v in settings.items() if k != "data_fingerprint"}):
         logger.warning("Resuming with changed settings: %s.", different)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from .._units import Units
 from ..pipeline import FlickerDDPMPipeline
 from ..scheduler._swap import format_needed
 from . import _model
@@ -25,11 +26,12 @@ _FEWEST_IMAGES = 20_000
 
 
 class Denoising:
+    command = "train"
+
     def __init__(self, settings: TrainingSettings) -> None:
         self.settings = settings
-        unet, self.dataset, self.class_names = _model.build_network(settings)
+        unet, self.dataset, self.class_names, self.scheduler = _model.build(settings)
         self.networks = {MAIN: unet.train()}
-        self.scheduler = _model.build_scheduler(settings, self.dataset)
         self.process = self.scheduler.process
         self.format_version = max(format_needed(self.scheduler.config), 1 if _model.is_stock(unet) else 2)
         self._curve = cache(partial(RateCurve, settings))
@@ -63,7 +65,7 @@ class Denoising:
         return labels.masked_fill(dropped | unlabelled, len(self.class_names))
 
     def identity(self) -> dict[str, Any]:
-        return {"process": self.settings.process, "objective": "train"}
+        return {"process": self.settings.process, "objective": self.command}
 
     @property
     def _guidance(self) -> dict[str, float]:
@@ -74,7 +76,11 @@ class Denoising:
         info = info | {"preset": self.settings.preset} | self._guidance
         if self.settings.pretrained_model_name_or_path:
             info["fine_tuned_from"] = Path(self.settings.pretrained_model_name_or_path).name
-        return FlickerDDPMPipeline(unet, self.scheduler, dict(enumerate(self.class_names)) or None, training_info=info)
+        names, units = (
+            dict(enumerate(self.class_names)) or None,
+            Units(self.dataset.value_range, self.dataset.sample_rate),
+        )
+        return FlickerDDPMPipeline(unet, self.scheduler, names, training_info=info, data_info=units.to_config())
 
     def sampling_options(self) -> dict[str, Any]:
         total = len(self.scheduler)
@@ -101,6 +107,10 @@ class Denoising:
                 "The data has %d classes, but this model ignores its labels. Pass --class_conditional to use them."
             )
             logger.warning(message, len(self.dataset.class_names))
+        if settings.random_flip and len(self.dataset.shape) == 3 and not Units(self.dataset.value_range).is_usual:
+            logger.warning(
+                "Samples are mirrored at random. If left and right matter, as on a map, pass --no_random_flip."
+            )
         if total * images_per_step < _FEWEST_IMAGES and not settings.pretrained_model_name_or_path:
             logger.warning(
                 "This run is far too short: after %d updates the samples will be little but noise. Pass "

@@ -35,7 +35,7 @@ _MATCHING_WARMUP = 20
 
 
 class Distilling:
-    format_version = 2
+    command, format_version = "distill", 2
 
     def __init__(
         self,
@@ -139,12 +139,13 @@ class Distilling:
 
     def identity(self) -> dict[str, Any]:
         student = {"student_timesteps": self.student.timesteps, "guidance_scale": self.student.guidance_scale}
-        return {"objective": "distill", "teacher_weights": self.teacher.weights_hash, **student}
+        return {"objective": self.command, "teacher_weights": self.teacher.weights_hash, **student}
 
     def pipeline(self, unet: Any, info: dict[str, Any]) -> FlickerDDPMPipeline:
         info = info | {"distilled_from": Path(self.settings.model or "a pipeline").name}
         distillation = self.student.to_config(fingerprint(self.scheduler, self.source.sample_shape))
-        return FlickerDDPMPipeline(unet, self.scheduler, self.source.config.id2label, None, info, distillation)
+        config = self.source.config
+        return FlickerDDPMPipeline(unet, self.scheduler, config.id2label, None, info, distillation, config.data_info)
 
     def sampling_options(self) -> dict[str, Any]:
         return {}

@@ -12,8 +12,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from .._files import PARTIAL_PREFIX, to_json, write_text
+from .._outputs import check_folder, writer_of
 from ..hub import _card
 from . import _checkpoints
+from ._config_file import CONFIG
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +27,6 @@ _REPORTS = (METRICS, LOSS_CURVE, EVALUATION_CURVE, _card.GRID)
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder against a second run, and clear what a killed one left half written."""
-    if folder.is_file():
-        raise NotADirectoryError(f"--output_dir {folder} is a file. Name a folder.")
     folder.mkdir(parents=True, exist_ok=True)
     try:
         lock = FileLock(folder / ".flicker.lock").acquire(timeout=0)
@@ -43,6 +43,11 @@ def _run_files(folder: Path) -> list[Path]:
     return [path for path in paths if path.exists()]
 
 
+def _never_updated(folder: Path) -> bool:
+    """Whether all that is here was left by a run that died before its first update."""
+    return _run_files(folder) == [folder / METRICS] and (folder / METRICS).stat().st_size == 0
+
+
 def _move_aside(folder: Path, paths: list[Path], prefix: str) -> None:
     target = next(path for n in itertools.count(1) if not (path := folder / f"{prefix}-{n}").exists())
     target.mkdir()
@@ -52,10 +57,11 @@ def _move_aside(folder: Path, paths: list[Path], prefix: str) -> None:
 
 
 def check_free(folder: Path, checkpoint: Path | None, resuming: bool, overwrite: bool) -> None:
-    """Refuse a folder that holds another run."""
+    """Refuse a folder that holds another run, or that cannot be written to."""
+    check_folder(folder)
     if checkpoint is not None and checkpoint.parent.resolve() == folder.resolve():
         return
-    held = _run_files(folder)
+    held = [] if _never_updated(folder) else _run_files(folder)
     killed_early = resuming and checkpoint is None and (folder / METRICS).exists()
     if held and not overwrite and not killed_early:
         raise FileExistsError(
@@ -69,8 +75,10 @@ def prepare(folder: Path, checkpoint: Path | None, step: int) -> None:
     if checkpoint is not None and checkpoint.parent.resolve() == folder.resolve():
         if later := [path for number, path in _checkpoints.listing(folder).items() if number > step]:
             _move_aside(folder, later, "set-aside")
-    elif held := _run_files(folder):
-        _move_aside(folder, held + [folder / SAMPLES] * (folder / SAMPLES).exists(), "previous-run")
+    elif _run_files(folder) and not _never_updated(folder):
+        extras = [folder / SAMPLES] * any((folder / SAMPLES).glob("step-*.png"))
+        extras += [folder / CONFIG] * (writer_of(folder / CONFIG) is not None)
+        _move_aside(folder, _run_files(folder) + extras, "previous-run")
     kept = [row for row in read_metrics(folder) if row["step"] <= step]
     write_text(folder / METRICS, "".join(to_json(row, None) + "\n" for row in kept))
 

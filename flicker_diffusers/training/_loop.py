@@ -14,18 +14,21 @@ from tqdm.auto import tqdm
 
 from .._config import init_defaults
 from .._files import to_json
+from .._outputs import check_files
+from ..hub._from_checkpoint import describe
+from ..hub._pushing import check_destination
 from ..pipeline import FlickerDDPMPipeline
 from . import _batches, _checkpoints, _folder, _runtime
-from ._announce import announce
+from ._announce import announce, write_contact_sheet
+from ._config_file import write_config
 from ._learner import Learner
 from ._objective import Objective
 from ._reports import Reporter, training_info
-from .settings import RunSettings
+from .settings import PER_LAUNCH, RunSettings
 
 logger = logging.getLogger(__name__)
 
 _SAMPLING_ONLY = ("variance_type", "clip_sample", "second_order")
-_PER_LAUNCH = ("hub_token", "resume_from_checkpoint", "overwrite_output_dir", "dry_run", "local_rank", "output_dir")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,21 +48,37 @@ class Run:
         self.main = self.accelerator.is_main_process
         self.checkpoint = self._on_main(self._find_checkpoint)
         self.saved_step = -1
+        if settings.contact_sheet and self.main:
+            if Path(settings.contact_sheet).suffix.lower() not in (".png", ".jpg", ".jpeg"):
+                raise ValueError(f"--contact_sheet {settings.contact_sheet} must end in .png or .jpg.")
+            check_files(
+                [Path(settings.contact_sheet)],
+                "sheet",
+                settings.overwrite_output_dir,
+                "--contact_sheet",
+                "--overwrite_output_dir",
+            )
+        if settings.push_to_hub and self.main:
+            private = settings.hub_private_repo or None
+            check_destination(settings.repo_id, private, settings.hub_token, create=not settings.dry_run)
 
-    def execute(self, objective: Objective) -> TrainingResult:
-        settings, accelerator, reporter = self.settings, self.accelerator, None
+    def execute(self, settings: RunSettings, objective: Objective) -> TrainingResult:
+        """`settings` are the first ones, completed by what the checkpoint or the teacher says."""
+        self.settings, accelerator, reporter = settings, self.accelerator, None
         self.objective, self.dataset = objective, objective.dataset
         self.learner = Learner(settings, accelerator, objective)
         self.batches = _batches.Batches(self.dataset, settings)
         self._restore()
         if self.main:
             announce(self.learner, self.batches, self.checkpoint)
+            write_contact_sheet(self.batches, settings.contact_sheet)
+            reporter = Reporter(settings, accelerator, objective)
         if settings.dry_run:
             return TrainingResult(self.folder, self.learner.step)
         with ExitStack() as stack:
             signals = stack.enter_context(_runtime.stop_requests())
             if self.main:
-                reporter = self._open_folder(stack)
+                self._open_folder(stack)
             stopped_by = self._loop(reporter, signals)
             accelerator.wait_for_everyone()
         if self.main and stopped_by:
@@ -77,14 +96,13 @@ class Run:
         if self.checkpoint.parent.resolve() == self.folder.resolve():
             self.saved_step = self.learner.step
 
-    def _open_folder(self, stack: ExitStack) -> Reporter:
-        reporter = Reporter(self.settings, self.accelerator, self.objective)
+    def _open_folder(self, stack: ExitStack) -> None:
         stack.enter_context(_folder.locked(self.folder))
         _folder.prepare(self.folder, self.checkpoint, self.learner.step)
+        write_config(self.folder, self.settings, self.objective.command)
         self.accelerator.init_trackers("flicker-diffusers", {k: str(v) for k, v in self._recorded_settings().items()})
         for tracker in self.accelerator.trackers:
             stack.callback(tracker.finish)
-        return reporter
 
     def _on_main(self, function: Any) -> Any:
         return broadcast_object_list([function() if self.main else None])[0]
@@ -102,17 +120,20 @@ class Run:
         parts = (self.learner.unet, self.objective.scheduler)
         values = {key: part.config.get(key) for part in parts for key in init_defaults(type(part))}
         values |= {"class_names": self.objective.class_names, "use_ema": self.settings.use_ema}
-        values |= self.objective.identity()
+        values |= self.objective.identity() | {
+            "optimizer": self.settings.optimizer,
+            "network": type(self.learner.unet).__name__,
+        }
         return {key: value for key, value in values.items() if key not in _SAMPLING_ONLY}
 
     def _recorded_settings(self) -> dict[str, Any]:
-        values = {key: value for key, value in dataclasses.asdict(self.settings).items() if key not in _PER_LAUNCH}
+        values = {key: value for key, value in dataclasses.asdict(self.settings).items() if key not in PER_LAUNCH}
         values |= {"data_fingerprint": self.dataset.fingerprint[:16], "processes": self.accelerator.num_processes}
         return json.loads(to_json(values))
 
-    def _pipeline(self) -> FlickerDDPMPipeline:
+    def _pipeline(self, unet: Any) -> FlickerDDPMPipeline:
         info = training_info(self.settings, self.dataset, self.learner.step, self.learner.seen)
-        return self.objective.pipeline(self.learner.export(), info).to(self.accelerator.device)
+        return self.objective.pipeline(unet, info)
 
     def _diverged(self, what: str) -> FloatingPointError:
         kept = f"checkpoint-{self.saved_step} is intact" if self.saved_step >= 0 else "no checkpoint was saved"
@@ -125,7 +146,10 @@ class Run:
         if self.main and self.saved_step != self.learner.step:
             state, tensors = self.learner.state()
             state |= {"identity": self._identity(), "settings": self._recorded_settings()}
-            state["format_version"] = self.objective.format_version
+            state |= {
+                "format_version": self.objective.format_version,
+                "pipeline": describe(self._pipeline(self.learner.unet)),
+            }
             _checkpoints.save(self.folder, state, tensors, self.settings.checkpoints_total_limit)
         self.saved_step = self.learner.step
 
@@ -150,7 +174,7 @@ class Run:
         if reporter is not None and jobs == {"checkpoint"}:
             reporter.plot()
         elif reporter is not None:
-            pipeline = self._pipeline()
+            pipeline = self._pipeline(self.learner.export()).to(self.accelerator.device)
             reporter.report(jobs, pipeline, self.learner.step, last=self.learner.step >= self.learner.total)
             pipeline.to("cpu")
 

@@ -1,19 +1,16 @@
 """From settings to the data set, the network and the scheduler."""
 
 import logging
-from pathlib import Path
 from typing import Any
 
 import torch
-from diffusers import UNet2DModel
 
-from .._config import init_defaults
-from .._files import read_json
-from ..data import ImageDataset, load_images
-from ..data.dataset import parse_resolution
+from ..data import ImageDataset
+from ..data.dataset import load_for_training
 from ..hub._loading import load_unet
 from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
-from ._presets import NETWORKS, SETTINGS
+from . import _networks
+from ._presets import SETTINGS
 from .settings import TrainingSettings
 
 logger = logging.getLogger(__name__)
@@ -23,33 +20,6 @@ _MAX_CLASSES = 100_000
 
 def is_stock(unet: Any) -> bool:
     return type(unet).__module__.startswith("diffusers.")
-
-
-def _network_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any]:
-    name = settings.model_config_name_or_path
-    if pretrained is not None:
-        config = {"_class_name": type(pretrained).__name__, **pretrained.config}
-    elif name is not None:
-        config = read_json(name) if Path(name).is_file() else UNet2DModel.load_config(name)
-    else:
-        config = NETWORKS[settings.preset]
-    if config.get("_class_name", "UNet2DModel") != "UNet2DModel":
-        raise ValueError(f"The given model is a {config['_class_name']}. The trainer needs a UNet2DModel.")
-    return {key: config.get(key, default) for key, default in init_defaults(UNet2DModel).items()}
-
-
-def _resolution(settings: TrainingSettings, config: dict[str, Any]) -> tuple[int, int]:
-    size = parse_resolution(settings.resolution if settings.resolution is not None else config["sample_size"] or 32)
-    unit = 2 ** (len(config["block_out_channels"]) - 1)
-    if any(side % unit for side in size):
-        below, above = (
-            "x".join(str(max(1, side // unit + up * (side % unit > 0)) * unit) for side in size) for up in (0, 1)
-        )
-        raise ValueError(
-            f"This UNet halves the image {unit.bit_length() - 1} times, so each side must be a multiple of {unit}, "
-            f"but the resolution is {size[0]}x{size[1]}. Use --resolution {below} or {above}."
-        )
-    return size
 
 
 def _class_names(settings: TrainingSettings, dataset: ImageDataset) -> list[str]:
@@ -70,50 +40,24 @@ def _class_names(settings: TrainingSettings, dataset: ImageDataset) -> list[str]
     return dataset.class_names
 
 
-def _inherit(unet: Any, pretrained: Any) -> None:
-    """Start from `pretrained`, adapting the layers that depend on the classes and the channels."""
-    weights, own = dict(pretrained.state_dict()), unet.state_dict()
-    old_channels, channels = pretrained.config.in_channels, unet.config.in_channels
-    if old_channels != channels and (old_channels, channels) != (3, 1):
-        raise ValueError(
-            f"The pretrained model has {old_channels} channels and the data has {channels}. Convert the images, "
-            "or train from scratch."
-        )
-    for key in ("conv_out.weight", "conv_out.bias"):
-        weights[key] = weights[key][:channels]  # drops a learned variance
-    if old_channels != channels:
-        weights["conv_in.weight"] = weights["conv_in.weight"].sum(1, keepdim=True)
-    key = "class_embedding.weight"
-    if key in weights and (key not in own or own[key].shape != weights[key].shape):
-        weights["time_embedding.linear_2.bias"] = weights["time_embedding.linear_2.bias"] + weights.pop(key).mean(0)
-    if key in own:
-        weights.setdefault(key, torch.zeros_like(own[key]))
-    unet.load_state_dict(weights)
-
-
-def build_network(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[str]]:
-    """The UNet, its data and its class names. The size is checked before any image is read."""
+def build(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[str], Any]:
+    """The network, its data, its class names and its scheduler. A given model is checked before any data is read."""
     name = settings.pretrained_model_name_or_path
     pretrained = None if name is None else load_unet(name, settings.hub_token, settings.cache_dir)
-    config = _network_config(settings, pretrained)
-    if config["class_embed_type"] is not None:
-        raise ValueError(f"class_embed_type={config['class_embed_type']!r} is not supported. Use num_class_embeds.")
-    dataset = load_images(settings, _resolution(settings, config))
-    channels, height, width = dataset.shape
-    names = _class_names(settings, dataset)
-    config |= {
-        "sample_size": height if height == width else [height, width],
-        "in_channels": channels,
-        "out_channels": channels,
-        "num_class_embeds": len(names) + (settings.label_dropout > 0) if names else None,
-    }
+    given = _networks.given_config(settings, pretrained)
+    resolution = (given or {}).get("sample_size") if settings.resolution is None else settings.resolution
+    dataset = load_for_training(settings, resolution)
+    names, scheduler = _class_names(settings, dataset), build_scheduler(settings, dataset)
+    embeddings = len(names) + (settings.label_dropout > 0) if names else None
     torch.manual_seed(settings.seed)
-    unet = UNet2DModel(**config)
+    unet = _networks.new_network(
+        settings, given, dataset.shape, embeddings, scheduler.noise and scheduler.noise.config.eta
+    )
     if pretrained is not None:
-        _inherit(unet, pretrained)
+        _networks.inherit(unet, pretrained)
     elif names:
         # The stock N(0, 1) start drowns the timestep embedding that it is added to.
-        torch.nn.init.normal_(unet.class_embedding.weight, std=0.1)
+        torch.nn.init.normal_(_networks.core_of(unet).class_embedding.weight, std=0.1)
     if settings.enable_xformers_memory_efficient_attention:
         try:
             unet.enable_xformers_memory_efficient_attention()
@@ -122,7 +66,20 @@ def build_network(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[s
                 "--enable_xformers_memory_efficient_attention needs xformers and a GPU. Install it, or drop the "
                 "flag: PyTorch's own attention is memory-efficient too."
             ) from error
-    return unet, dataset, names
+    return unet, dataset, names, scheduler
+
+
+def _noise_ndim(settings: TrainingSettings, dataset: ImageDataset | None) -> int:
+    if dataset is None:
+        return settings.noise_ndim or 2
+    axes = len(dataset.shape) - 1
+    if settings.noise_ndim not in (None, axes) and (settings.noise_ndim, axes) != (2, 3):
+        raise ValueError(
+            f"--noise_ndim {settings.noise_ndim} does not fit data of shape {dataset.shape}, which has {axes} "
+            "axes after "
+            "its channels. Leave it out, or say what an array's axes are with --layout, such as NCL or NDHW."
+        )
+    return settings.noise_ndim or axes
 
 
 def build_scheduler(
@@ -130,17 +87,21 @@ def build_scheduler(
 ) -> FlickerDDPMScheduler | FlickerFlowMatchScheduler:
     """With no data set, the fitted values are stand-ins: that call only checks the settings."""
     eta = None if settings.noise_eta == "none" else settings.noise_eta
-    spectrum: Any = [[1.0]] if settings.measured_spectrum else None
+    ndim = _noise_ndim(settings, dataset)
+    spectrum: Any = torch.ones([1] * ndim) if settings.measured_spectrum else None
     if dataset is not None and (settings.measured_spectrum or eta == "auto"):
         from ..analysis import fit_spectrum, measure_spectrum
 
-        measured = measure_spectrum(dataset)
+        measured = measure_spectrum(
+            batch.reshape(len(batch), -1, *batch.shape[-ndim:]) for batch in dataset.batches(None, "Spectrum")
+        )
         if settings.measured_spectrum:
             spectrum = measured.noise_spectrum()
         else:
             eta = round(fit_spectrum(measured).eta, 4)
     noise: dict[str, Any] = {
         "noise_eta": 0.2 if eta == "auto" else eta,
+        "noise_ndim": ndim,
         "noise_method": settings.noise_method,
         "predict_white_noise": settings.predict_white_noise,
         "noise_spectrum": spectrum,

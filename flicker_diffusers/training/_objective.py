@@ -26,6 +26,7 @@ class Move:
 
 
 class Objective(Protocol):
+    command: str
     dataset: ImageDataset
     scheduler: Any
     class_names: list[str]

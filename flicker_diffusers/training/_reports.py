@@ -14,6 +14,7 @@ from ..data import ImageDataset
 from ..hub import _card
 from ..hub._layout import INDEX
 from ..pipeline import FlickerDDPMPipeline
+from ..sampling._network import classes_of
 from ..sampling._seeded import seeded_samples
 from . import _folder
 from ._objective import Objective
@@ -36,7 +37,7 @@ class Reporter:
 
     def __init__(self, settings: RunSettings, accelerator: Accelerator, objective: Objective) -> None:
         self.settings, self.accelerator, self.folder = settings, accelerator, Path(settings.output_dir)
-        self.options, self.evaluator = objective.sampling_options(), None
+        self.command, self.options, self.evaluator = objective.command, objective.sampling_options(), None
         if settings.evaluation_steps:
             from ..evaluation import Evaluator, load_reference
 
@@ -50,12 +51,15 @@ class Reporter:
 
     def preview(self, pipeline: FlickerDDPMPipeline, step: int) -> None:
         images = seeded_samples(pipeline, 0, self.settings.eval_batch_size, **self.options)
-        picture = grid(images, least_side=64)
+        names, labels = pipeline.class_names, classes_of(pipeline).cycle(0, len(images)) or []
+        picture = grid(images, least_side=64, captions=[names[label] for label in labels])
         for path in (self.folder / _folder.SAMPLES / f"step-{step:07d}.png", self.folder / _card.GRID):
-            save_picture(picture, path)
+            save_picture(picture, path, self.command)
         for tracker in self.accelerator.trackers:
             if tracker.name == "tensorboard":
-                tracker.log_images({"samples": np.asarray(picture)[None]}, step=step, dataformats="NHWC")
+                tracker.log_images(
+                    {"samples": np.asarray(picture.convert("RGB"))[None]}, step=step, dataformats="NHWC"
+                )
             elif tracker.name == "wandb":
                 tracker.log_images({"samples": [picture]}, step=step)
 
@@ -69,7 +73,7 @@ class Reporter:
         if saved.get("training_info") == pipeline.config.training_info:  # a finished run, resumed: the same weights
             pipeline.register_to_config(calibrations=saved.get("calibrations"))
         pipeline.save_pretrained(self.folder)
-        _card.write(pipeline, self.folder, self.settings.hub_model_id or self.folder.resolve().name)
+        _card.write(pipeline, self.folder, self.settings.repo_id)
 
     def report(self, jobs: set[str], pipeline: FlickerDDPMPipeline, step: int, last: bool) -> None:
         """Do the due jobs. Only a failed save, or the last push, may end a run."""
@@ -93,7 +97,7 @@ class Reporter:
 
     def push(self, pipeline: FlickerDDPMPipeline) -> None:
         settings = self.settings
-        repo_id = settings.hub_model_id or self.folder.resolve().name
+        repo_id = settings.repo_id
         private = settings.hub_private_repo or None
         try:
             pipeline.push_to_hub(repo_id, private=private, token=settings.hub_token)
@@ -118,4 +122,4 @@ class Reporter:
                 axis.plot(*points.T, marker="o" if len(points) < 30 else None, linewidth=1)
                 label = key.removeprefix("eval/").replace("_", " ")
                 axis.set(xlabel="update", ylabel=label, yscale="log" if key == "loss" and len(points) else "linear")
-            save_figure(figure, self.folder / file)
+            save_figure(figure, self.folder / file, self.command)

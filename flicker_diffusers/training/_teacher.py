@@ -18,6 +18,7 @@ from ..sampling._base import RuleSampler
 from ..sampling._choice import plain_scheduler
 from ..sampling._network import GuidedNetwork, classes_of
 from ..sampling._seeded import default_options
+from ._runtime import autocaster
 from .settings import DistillationSettings
 
 # An image computed from predicted noise has the network's error times σ, so such a student starts no higher.
@@ -60,6 +61,7 @@ class Teacher:
             classes_of(source),
             accelerator,
         )
+        self._autocast = autocaster(settings, accelerator)
         self.process, self.shape = self.scheduler.process, source.sample_shape
         unet: Any = copy.deepcopy(getattr(source.unet, "_orig_mod", source.unet))
         self.unet = unet.float().eval().requires_grad_(False).to(accelerator.device)
@@ -78,7 +80,7 @@ class Teacher:
         return GuidedNetwork(self.unet, self.classes, indices, self.guidance, self.accelerator.device)
 
     def __call__(self, sample: torch.Tensor, timesteps: torch.Tensor, labels: torch.Tensor | None) -> torch.Tensor:
-        with self.accelerator.autocast():
+        with self._autocast():
             return self._network(labels)(sample, timesteps)[:, : sample.shape[1]]
 
     def labels(self, count: int) -> torch.Tensor | None:

@@ -10,9 +10,25 @@ from accelerate import Accelerator
 from diffusers.training_utils import EMAModel
 
 from ._checkpoints import Tensors
+from ._muon import Muon
+from ._runtime import autocaster, precision_of
 from .settings import RunSettings
 
 Loss = Callable[[], torch.Tensor]
+
+
+def _optimizer(settings: RunSettings, accelerator: Accelerator, parameters: dict[str, Any]) -> torch.optim.Optimizer:
+    options: dict[str, Any] = {
+        "lr": settings.learning_rate,
+        "betas": (settings.adam_beta1, settings.adam_beta2),
+        "eps": settings.adam_epsilon,
+        "weight_decay": settings.adam_weight_decay,
+    }
+    if settings.optimizer == "muon":
+        return Muon(
+            parameters, torch.bfloat16 if precision_of(settings, accelerator) == "bf16" else torch.float32, **options
+        )
+    return torch.optim.AdamW(parameters.values(), fused=accelerator.device.type in ("cpu", "cuda"), **options)
 
 
 class Trainee:
@@ -20,20 +36,13 @@ class Trainee:
 
     def __init__(self, settings: RunSettings, accelerator: Accelerator, network: Any, averaged: bool) -> None:
         self.accelerator, self.max_grad_norm = accelerator, settings.max_grad_norm
+        self.autocast = autocaster(settings, accelerator)
         self._export = copy.deepcopy(network).eval()  # free of accelerate's wrappers, and on the CPU between uses
         self.network = network.to(accelerator.device)
-        if settings.channels_last:
+        if settings.channels_last and network.config.get("ndim", 2) == 2:
             network.to(memory_format=torch.channels_last)
         self.parameters = dict(network.named_parameters())
-        optimizer = torch.optim.AdamW(
-            self.parameters.values(),
-            lr=settings.learning_rate,
-            betas=(settings.adam_beta1, settings.adam_beta2),
-            eps=settings.adam_epsilon,
-            weight_decay=settings.adam_weight_decay,
-            fused=accelerator.device.type in ("cpu", "cuda"),
-        )
-        self.model, self.optimizer = accelerator.prepare(network, optimizer)
+        self.model, self.optimizer = accelerator.prepare(network, _optimizer(settings, accelerator, self.parameters))
         self._forward = torch.compile(self.model) if settings.torch_compile else self.model
         self.ema = None
         if averaged:
@@ -48,7 +57,9 @@ class Trainee:
 
     def __call__(self, sample: torch.Tensor, timesteps: torch.Tensor, labels: torch.Tensor | None) -> torch.Tensor:
         conditions = {} if labels is None else {"class_labels": labels}
-        return self._forward(sample, timesteps, **conditions).sample[:, : sample.shape[1]].float()
+        with self.autocast():
+            output = self._forward(sample, timesteps, **conditions).sample
+        return output[:, : sample.shape[1]].float()
 
     def descend(self, losses: Sequence[Loss], learning_rate: float) -> torch.Tensor:
         """One optimizer step on the mean of `losses`, which is returned still on the device."""

@@ -1,15 +1,37 @@
 """`train` and `distill`: two objectives on one loop."""
 
+from dataclasses import replace
+from pathlib import Path
+
+from .._files import read_json
 from .._models import open_model
 from ..data import load_images
+from ..hub._from_checkpoint import STATE
 from ..pipeline import FlickerDDPMPipeline
 from . import _model
 from ._denoising import Denoising
 from ._distilling import Distilling
 from ._loop import Run, TrainingResult
+from ._model_data import with_model_data
+from ._presets import REVISIONS
 from .settings import DistillationSettings, TrainingSettings
 
 __all__ = ["TrainingResult", "distill", "train"]
+
+
+def _under_its_preset(settings: TrainingSettings, checkpoint: Path | None) -> TrainingSettings:
+    """A run keeps the revision of the preset that it began under, so that its old command still resumes it."""
+    if settings.preset_revision is not None:
+        return settings
+    recorded = {} if checkpoint is None else read_json(checkpoint / STATE)["settings"]
+    if recorded.get("preset") != settings.preset:
+        return replace(settings, preset_revision=REVISIONS[settings.preset])
+    revision = recorded.get("preset_revision") or 1
+    now, then = (TrainingSettings.from_preset(settings.preset, preset_revision=which) for which in (None, revision))
+    changed = [name for name in vars(now) if getattr(now, name) != getattr(then, name) and name != "preset_revision"]
+    unset = [name for name in changed if getattr(settings, name) == getattr(now, name)]
+    earlier = {name: recorded.get(name, getattr(then, name)) for name in unset}
+    return replace(settings, preset_revision=revision, **earlier)
 
 
 def train(settings: TrainingSettings) -> TrainingResult:
@@ -17,7 +39,8 @@ def train(settings: TrainingSettings) -> TrainingResult:
     settings.check()
     _model.build_scheduler(settings, None)
     run = Run(settings)
-    return run.execute(Denoising(settings))
+    settings = _under_its_preset(settings, run.checkpoint)
+    return run.execute(settings, Denoising(settings))
 
 
 def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None = None) -> TrainingResult:
@@ -31,10 +54,11 @@ def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None 
     run = Run(settings)
     if teacher is None:
         teacher = open_model(str(settings.model), token=settings.hub_token, cache_dir=settings.cache_dir)
+    settings = with_model_data(settings, settings.model, teacher)
     dataset = load_images(settings, teacher.sample_shape[1:])
     if dataset.shape != teacher.sample_shape:
         raise ValueError(
             f"The teacher makes samples of shape {teacher.sample_shape}, but {dataset.name} has {dataset.shape}. "
             "Use the data that it was trained on."
         )
-    return run.execute(Distilling(settings, teacher, dataset, run.accelerator))
+    return run.execute(settings, Distilling(settings, teacher, dataset, run.accelerator))

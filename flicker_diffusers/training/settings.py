@@ -5,25 +5,33 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
 
-from .._config import check_choice, check_count, refuse_unknown
+from .._validation import check_choice, check_count, refuse_unknown
 from ..data import DataSettings
-from ._presets import SETTINGS
+from ._presets import SETTINGS, settings_of
 
 __all__ = ["DistillationSettings", "TrainingSettings"]
 
 CIFAR10 = "uoft-cs/cifar10"
+# These belong to one launch, and are not part of what a run records of itself.
+PER_LAUNCH = (
+    *("hub_token", "resume_from_checkpoint", "overwrite_output_dir", "dry_run", "local_rank", "output_dir"),
+    *("config", "contact_sheet", "device"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Model:
     preset: Literal["paper", "small", "tiny"] = "paper"
     """The network, and the defaults of all other flags. `small` and `tiny` suit a CPU."""
+    preset_revision: int | None = None
+    """An earlier form of the preset. By default the latest, or that of the run which is resumed."""
     model_config_name_or_path: str | None = None
     """A UNet2DModel config to use in place of the preset's network."""
     pretrained_model_name_or_path: str | None = None
     """A pipeline with a UNet2DModel to fine-tune."""
     resolution: int | str | None = None
-    """One side (64) or HEIGHTxWIDTH (48x64). By default the given model's size, or else 32."""
+    """One side (64), HEIGHTxWIDTH (48x64), DxHxW for volumes, or a length for signals. By default the given model's
+    size; or else 32 for pictures, and the data's own for anything else."""
     class_conditional: bool = True
     """Condition on the data set's labels."""
     label_dropout: float = 0.1
@@ -38,6 +46,8 @@ class _Diffusion:
     """Above 1, a flow trains and samples more at high noise."""
     noise_eta: float | Literal["auto", "none"] | None = 0.2
     """The noise kernel's exponent. `auto` fits it to the data; `none` is white noise."""
+    noise_ndim: int | None = None
+    """The trailing axes that the noise is correlated over. By default all; 2 makes a clip's frames independent."""
     noise_method: Literal["fft", "cholesky"] = "fft"
     measured_spectrum: bool = False
     """Give the noise the data's own spectrum, in place of the kernel."""
@@ -67,6 +77,8 @@ class _Optimization:
     max_train_steps: int | None = None
     """The number of updates. It overrides --num_epochs."""
     gradient_accumulation_steps: int = 1
+    optimizer: Literal["adamw", "muon"] = "adamw"
+    """`muon` takes orthogonal steps in the hidden layers, and is AdamW in the others."""
     learning_rate: float = 2.5e-4
     lr_scheduler: Literal[
         "linear", "cosine", "cosine_with_restarts", "polynomial", "constant", "constant_with_warmup"
@@ -88,10 +100,13 @@ class _Optimization:
     center_crop: bool = False
     """Crop at the centre, not at random."""
     random_flip: bool = True
+    """Mirror pictures left to right. Signals and volumes are never flipped."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Hardware:
+    device: str | None = None
+    """Such as cpu, cuda:1 or mps. By default the one that `accelerate` picks."""
     mixed_precision: Literal["no", "fp16", "bf16", "auto"] | None = None
     """`auto` is bf16 where the hardware has it. By default, what `accelerate` was configured with."""
     channels_last: bool = False
@@ -106,11 +121,16 @@ class _Hardware:
 
 @dataclass(frozen=True, kw_only=True)
 class _Output:
+    config: str | None = None
+    """A TOML file of settings, under the flags' names. Flags override it. Each run writes its own
+    train_config.toml."""
     output_dir: str = "flicker-model"
     overwrite_output_dir: bool = False
     """Start afresh in a folder that holds a run. That run moves to previous-run-N inside it."""
     dry_run: bool = False
     """Check the data and the settings, time a step, and write nothing to the output folder."""
+    contact_sheet: str | None = None
+    """Write a picture of the first batches, as the network will see them, to this file. Also in a dry run."""
     checkpointing_steps: int = 500
     checkpoints_total_limit: int | None = None
     resume_from_checkpoint: str | None = None
@@ -144,6 +164,10 @@ _POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma", "flow_shift", "m
 class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
     """What the loop needs, whatever its objective."""
 
+    @property
+    def repo_id(self) -> str:
+        return self.hub_model_id or Path(self.output_dir).resolve().name
+
     def check(self) -> None:
         """Refuse values that are out of range."""
         for name, hint in get_type_hints(type(self)).items():
@@ -168,7 +192,7 @@ class TrainingSettings(RunSettings, _Diffusion, _Model):
         """A preset's settings, with `overrides` on top. The plain constructor has the paper's defaults."""
         check_choice("preset", preset, SETTINGS)
         refuse_unknown(overrides, cls.__dataclass_fields__, cls.__name__)
-        values = {"preset": preset, **SETTINGS[preset]}
+        values = {"preset": preset, **settings_of(preset, overrides.get("preset_revision"))}
         if overrides.get("pretrained_model_name_or_path"):
             values["predict_white_noise"] = True
         if overrides.get("prediction_type", "epsilon") != "epsilon":

@@ -15,7 +15,7 @@ from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 from flicker_diffusers.evaluation._named_samplers import SamplerSpec
-from flicker_diffusers.noise._dct import idct2
+from flicker_diffusers.noise._dct import idct
 from flicker_diffusers.sampling._calibrated import Plan, fingerprint, radial_bands
 from flicker_diffusers.sampling._start import DataMoments
 from flicker_diffusers.training import TrainingSettings, train
@@ -25,7 +25,7 @@ QUICK = {"iterations": 2, "batch_size": 4, "keep_if_worse": True}
 
 def test_the_uncorrected_sampler_is_exact_for_gaussian_data_from_a_short_schedule():
     variance = torch.tensor([[1, 0.3, 0.1], [0.3, 0.1, 0.05], [0.1, 0.05, 0.02]])
-    basis = idct2(torch.eye(9).double().view(9, 3, 3)).flatten(1)
+    basis = idct(torch.eye(9).double().view(9, 3, 3), 2).flatten(1)
     data, scheduler = (
         basis.T @ variance.flatten().double().diag() @ basis,
         FlickerDDPMScheduler(noise_eta=None, clip_sample=False),

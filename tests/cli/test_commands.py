@@ -26,8 +26,8 @@ def test_every_command_has_help(command, capsys):
 
 def test_a_grid_depends_on_the_seed_and_not_on_the_batch_size(model, tmp_path):
     def sample(options):
-        base = f"--output {tmp_path}/grid.png --num_images 5 --num_inference_steps 2 --class_labels dog 0 {options}"
-        assert main(["sample", model, *base.split()]) == 0
+        base = f"--output {tmp_path}/grid.png --num_images 5 --num_inference_steps 2 --class_labels dog 0 {options} "
+        assert main(["sample", model, *base.split(), "--gap", "0", "--no_captions"]) == 0
         return np.asarray(Image.open(tmp_path / "grid.png")).astype(int)
 
     first = sample("--batch_size 2")

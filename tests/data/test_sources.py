@@ -126,15 +126,6 @@ def test_idx_files_give_a_gray_set(tmp_path):
     assert np.array_equal(images, PIXELS[..., :1]) and labels == LABELS
 
 
-def test_a_hub_id_goes_through_datasets_with_its_options(monkeypatch):
-    calls = []
-    monkeypatch.setattr(
-        datasets, "load_dataset", lambda *a, **_: calls.append(a) or datasets.DatasetDict(train=table())
-    )
-    settings = DataSettings(dataset_name="owner/set", dataset_config_name="small", label_column="kind")
-    assert read_all(load_images(settings))[1] == LABELS and calls == [("owner/set", "small")]
-
-
 def test_a_changed_file_is_read_again(tmp_path):
     before = load_images(write_folder(tmp_path))
     Image.fromarray(PIXELS[3]).save(tmp_path / NAMES[0] / "0.PNG")

@@ -45,7 +45,7 @@ def test_both_fast_paths_apply_the_factor_that_the_format_defines(cls, size):
     scale = modal.diagonal().sqrt()
     values, vectors = torch.linalg.eigh(modal / scale / scale[:, None])
     expected = basis.T @ (scale[:, None] * (vectors * values.sqrt()) @ vectors.T) @ basis
-    factor = cls(0.2, *size, CPU, torch.float32)
+    factor = cls(0.2, size, CPU, torch.float32)
     for inverse, matrix in enumerate([expected, expected.inverse()]):
         assert torch.allclose(matrix_of(lambda x, i=inverse: factor.apply(x, i, False), *size), matrix, atol=2e-5)
         assert torch.allclose(matrix_of(lambda x, i=inverse: factor.apply(x, i, True), *size), matrix.T, atol=2e-5)
@@ -65,8 +65,8 @@ def test_a_megapixel_grid_is_exact():
 @pytest.mark.parametrize("size", [(3, 4), (300, 2), (1, 257)])
 def test_dct_matches_scipy(size):
     x = torch.randn(2, *size, dtype=torch.float64)
-    assert torch.allclose(_dct.dct2(x), torch.from_numpy(scipy.fft.dctn(x.numpy(), axes=(1, 2), norm="ortho")))
-    assert torch.allclose(_dct.idct2(_dct.dct2(x)), x)
+    assert torch.allclose(_dct.dct(x, 2), torch.from_numpy(scipy.fft.dctn(x.numpy(), axes=(1, 2), norm="ortho")))
+    assert torch.allclose(_dct.idct(_dct.dct(x, 2), 2), x)
 
 
 @pytest.mark.parametrize("size", [(2, 130), (131, 1)])

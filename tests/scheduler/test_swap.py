@@ -7,7 +7,7 @@ from support.models import UNET, seeded, small_unet
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
 from flicker_diffusers import FlickerDDPMScheduler
-from flicker_diffusers.noise._dct import dct2
+from flicker_diffusers.noise._dct import dct
 
 SOURCES = ["DDPM", "DDIM", "PNDM", "EulerDiscrete", "DPMSolverMultistep"]
 SD = {"beta_start": 0.00085, "beta_end": 0.012, "beta_schedule": "scaled_linear", "steps_offset": 1}
@@ -52,7 +52,7 @@ def test_a_step_keeps_the_white_marginal_and_redraws_the_stated_share():
     assert gaussian.covariance_error(gaussian.covariance_of(noise), torch.eye(16).double()) < 0.05
     posterior = (1 - now / then) * (1 - then) / (1 - now)
     kept = (1 - posterior / (1 - then)) ** scheduler.noise.mode_variances(4, 4).clamp(min=1) ** 0.1
-    assert torch.allclose((dct2(noise) * dct2(white)).mean((0, 1)).double(), kept.sqrt(), atol=0.02)
+    assert torch.allclose((dct(noise) * dct(white)).mean((0, 1)).double(), kept.sqrt(), atol=0.02)
 
 
 def test_swapped_sampling_of_gaussian_data_is_closer_than_stock_ddpm():
@@ -152,9 +152,9 @@ def test_other_kinds_of_model_are_refused_by_name(source, message):
         FlickerDDPMScheduler.from_config(source.config)
 
 
-def test_video_samples_and_mistyped_options_are_refused():
-    video = torch.randn(1, 4, 2, 8, 8)
-    with pytest.raises(ValueError, match="rank 5"):
-        FlickerDDPMScheduler.from_config(DDPMScheduler().config).step(video, 5, video)
+def test_samples_of_the_wrong_rank_and_mistyped_options_are_refused():
+    audio = torch.randn(1, 4, 8)
+    with pytest.raises(ValueError, match=r"rank 3.*noise_ndim=1"):
+        FlickerDDPMScheduler.from_config(DDPMScheduler().config).step(audio, 5, audio)
     with pytest.raises(TypeError, match="Did you mean `noise_eta`"):
         FlickerDDPMScheduler.from_config(DDPMScheduler().config, eta=0.3)

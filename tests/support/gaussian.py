@@ -9,8 +9,8 @@ from diffusers import UNet2DModel
 from flicker_diffusers import FlickerDDPMPipeline
 
 
-def kernel(eta, height, width):
-    pixels = torch.cartesian_prod(torch.arange(height), torch.arange(width)).double()
+def kernel(eta, *size):
+    pixels = torch.cartesian_prod(*map(torch.arange, size)).double().view(-1, len(size))
     return (torch.cdist(pixels, pixels, p=1) + 1) ** -eta
 
 

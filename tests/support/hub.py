@@ -6,7 +6,8 @@ import json
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlsplit
+from pathlib import PurePosixPath
+from urllib.parse import parse_qs, unquote, urlsplit
 
 TOKEN = "hf_standInToken0123456789"
 
@@ -14,6 +15,7 @@ TOKEN = "hf_standInToken0123456789"
 class StandInHub:
     def __init__(self):
         self.repos, self.private, self.blobs, self.fail_commits, self.requests = {}, set(), {}, False, 0
+        self.refusals, self.downloads = {}, []
         server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"hub": self}))
         self.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -22,7 +24,7 @@ class StandInHub:
         history = self.repos.setdefault(repo, {})
         files = {**next(reversed(history.values()), {}), **changes}
         sha = hashlib.sha1(f"{repo}{len(history)}".encode()).hexdigest()
-        history[sha] = files
+        history[sha] = {path: data for path, data in files.items() if data is not None}
         return sha
 
     def commit_folder(self, repo, folder):
@@ -31,6 +33,15 @@ class StandInHub:
     def snapshot(self, repo, revision="main"):
         sha = next(reversed(self.repos[repo])) if revision in ("main", None) else revision
         return sha, self.repos[repo].get(sha)
+
+
+def _tree(files):
+    folders = {str(folder) for path in files for folder in PurePosixPath(path).parents} - {"."}
+    entries = [{"type": "directory", "path": folder, "oid": "0"} for folder in sorted(folders)]
+    return entries + [
+        {"type": "file", "path": path, "size": len(data), "oid": hashlib.sha1(data).hexdigest()}
+        for path, data in files.items()
+    ]
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -66,6 +77,9 @@ class _Handler(BaseHTTPRequestHandler):
         hub, route, body = self.hub, self.route, self.body()
         if route == "/api/validate-yaml":
             return self.reply({})
+        if match := re.fullmatch("/api/(datasets/.+)/paths-info/.+", route):
+            wanted = parse_qs(body.decode()).get("paths") or json.loads(body)["paths"]
+            return self.reply([entry for entry in _tree(hub.snapshot(match[1])[1]) if entry["path"] in wanted])
         if not self.authorized:
             return self.reply({"error": "Invalid credentials"}, 401)
         if route == "/api/repos/create":
@@ -73,8 +87,8 @@ class _Handler(BaseHTTPRequestHandler):
             repo = f"{request['organization'] or 'me'}/{request['name']}"
             if repo not in hub.repos:
                 hub.commit(repo, {})
-            if request.get("visibility") == "private" or request.get("private"):
-                hub.private.add(repo)
+                if request.get("visibility") == "private" or request.get("private"):
+                    hub.private.add(repo)
             return self.reply({"url": f"{hub.url}/{repo}"})
         if "/preupload/" in route:
             modes = {
@@ -93,26 +107,39 @@ class _Handler(BaseHTTPRequestHandler):
             return self.reply({"error": "Storage quota exceeded"}, 403)
         repo = re.fullmatch("/api/models/(.+)/commit/.+", route)[1]
         files = [json.loads(line)["value"] for line in body.splitlines()[1:]]
-        sha = hub.commit(
-            repo, {f["path"]: hub.blobs[f["oid"]] if "oid" in f else base64.b64decode(f["content"]) for f in files}
-        )
+        changes = {f["path"]: hub.blobs.get(f.get("oid")) for f in files}  # None deletes
+        sha = hub.commit(repo, changes | {f["path"]: base64.b64decode(f["content"]) for f in files if "content" in f})
         return self.reply({"commitUrl": f"{hub.url}/{repo}/commit/{sha}", "commitOid": sha})
 
     def do_GET(self):
-        match = re.fullmatch(r"(?:/api/models)?/([^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?", self.route)
-        repo, kind, revision, path = match.groups() if match else [None] * 4
+        route = self.route
+        if route == "/api/whoami-v2":
+            return self.reply({"name": "me"}) if self.authorized else self.reply({"error": "Invalid token"}, 401)
+        pattern = r"(?:/api/models|/api)?/((?:datasets/)?[^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?"
+        repo, kind, revision, path = match.groups() if (match := re.fullmatch(pattern, route)) else [None] * 4
+        if repo in self.hub.refusals:
+            return self.reply({"error": "Refused"}, self.hub.refusals[repo])
         if repo not in self.hub.repos or (repo in self.hub.private and not self.authorized):
             return self.reply({}, 404, X_Error_Code="RepoNotFound")
         sha, files = self.hub.snapshot(repo, revision)
         if files is None:
             return self.reply({}, 404, X_Error_Code="RevisionNotFound")
-        oids = {name: hashlib.sha1(data).hexdigest() for name, data in files.items()}
         if kind == "tree":
-            return self.reply([{"type": "file", "path": p, "size": len(files[p]), "oid": oids[p]} for p in files])
+            below = [entry for entry in _tree(files) if entry["path"].startswith(f"{path}/" if path else "")]
+            is_recursive = "recursive=true" in self.path.lower()
+            return self.reply([e for e in below if is_recursive or e["path"].rpartition("/")[0] == path])
         if kind != "resolve":
-            return self.reply({"id": repo, "sha": sha, "siblings": [{"rfilename": name} for name in files]})
+            facts = {"id": repo.removeprefix("datasets/"), "sha": sha, "private": repo in self.hub.private}
+            return self.reply(facts | {"siblings": [{"rfilename": name} for name in files]})
         if path not in files:
             return self.reply({}, 404, X_Error_Code="EntryNotFound", X_Repo_Commit=sha)
-        return self.reply(files[path], ETag=f'"{oids[path]}"', X_Repo_Commit=sha)
+        return self.send_file(path, files[path], ETag=f'"{hashlib.sha1(files[path]).hexdigest()}"', X_Repo_Commit=sha)
+
+    def send_file(self, path, data, **headers):
+        if self.command == "GET":
+            self.hub.downloads.append(path)
+        if span := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", "")):
+            return self.reply(data[int(span[1]) : int(span[2] or len(data)) + 1], 206, **headers)
+        return self.reply(data, **headers)
 
     do_HEAD = do_GET

@@ -157,3 +157,13 @@ def test_two_ranks_differ_in_data_agree_in_weights_and_resume(toy, tmp_path):
     assert rates[0] == rates[1]
     scores = json.loads((tmp_path / "scores.json").read_text())
     assert scores["shared"] == pytest.approx(scores["alone"], rel=1e-3)
+
+
+def test_a_run_of_an_earlier_preset_resumes_by_its_old_command(toy, tmp_path):
+    small = {key: value for key, value in toy.items() if key != "model_config_name_or_path"}
+    small |= {"preset": "small", "resolution": 8, "max_train_steps": 3, "train_batch_size": 2, "mixed_precision": "no"}
+    for name, revision in (("old", 1), ("new", None)):
+        run(small, tmp_path / name, preset_revision=revision)
+        run(small, tmp_path / f"{name}-resumed", resume_from_checkpoint=str(tmp_path / name / "checkpoint-2"))
+        assert (tmp_path / f"{name}-resumed" / WEIGHTS).read_bytes() == (tmp_path / name / WEIGHTS).read_bytes()
+    assert (tmp_path / "old" / WEIGHTS).stat().st_size < (tmp_path / "new" / WEIGHTS).stat().st_size

@@ -13,7 +13,7 @@ from support.models import ROOT, flags, seeded, small_unet
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.cli import main
-from flicker_diffusers.cli._train import parse_settings
+from flicker_diffusers.cli._parsing import parse_settings
 from flicker_diffusers.training import TrainingSettings, train
 from flicker_diffusers.training._presets import NETWORKS
 
@@ -122,7 +122,7 @@ def test_a_plain_loop_becomes_a_flicker_one_by_its_scheduler_line(tmp_path, monk
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"resolution": 28, "preset": "small", "model_config_name_or_path": None}, "24x24 or 32x32"),
+        ({"resolution": "2x3x4"}, "2-dimensional"),
         ({"noise_eta": -0.1}, "got -0.1"),
         ({"noise_eta": "nan"}, "got nan"),
         ({"train_batch_size": 0}, "--train_batch_size"),

@@ -1,0 +1,112 @@
+"""A user's images and masks, as checked tensors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+_PIL_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_TOLERANCE = 1e-3
+_DEFAULT_STRENGTH = 0.8
+
+
+def _in_unit_range(item: Any, channels: int) -> Any:
+    """What diffusers' processor would scale wrongly, or not at all."""
+    if isinstance(item, Image.Image):
+        if item.mode.startswith("I;16") and channels == 1:
+            return np.asarray(item, np.float32)[..., None] / 65535
+        return np.atleast_3d(np.asarray(item.convert(_PIL_MODES.get(channels, item.mode)), np.float32)) / 255
+    if not isinstance(item, np.ndarray | torch.Tensor):
+        raise TypeError(f"Got a {type(item).__name__} for an image. Pass PIL images, arrays or tensors.")
+    is_bytes = item.dtype in (np.uint8, torch.uint8) and item.max() > 1
+    values = (
+        item.astype(np.float32) if isinstance(item, np.ndarray) else item if item.is_floating_point() else item.float()
+    )
+    return values / 255 if is_bytes else values
+
+
+def _as_batch(item: Any, shape: tuple[int, ...]) -> torch.Tensor:
+    """As in diffusers, an array has its channels last and a tensor has them first. One channel may be left out."""
+    from diffusers.image_processor import VaeImageProcessor
+
+    is_array, rank = isinstance(item, np.ndarray), len(shape)
+    if shape[0] == 1 and item.ndim <= rank and tuple(item.shape[1 - rank :]) == shape[1:]:
+        return torch.as_tensor(item).reshape(-1, *shape)
+    batch = item[None] if item.ndim == rank else item
+    if is_array and batch.ndim == 4:
+        return VaeImageProcessor.numpy_to_pt(np.ascontiguousarray(batch))
+    return torch.as_tensor(batch).movedim(-1, 1) if is_array and batch.ndim > 2 else torch.as_tensor(batch)
+
+
+def unit_tensor(name: str, value: Any, shape: tuple[int, ...]) -> torch.Tensor:
+    """(N, *shape) in [0, 1]."""
+    items = value if isinstance(value, list | tuple) else [value]
+    batches = [_as_batch(_in_unit_range(item, shape[0]), shape) for item in items]
+    if not sum(map(len, batches)):
+        raise ValueError(f"`{name}` is empty. Pass at least one.")
+    for batch in batches:
+        if tuple(batch.shape[1:]) != shape:
+            raise ValueError(
+                f"`{name}` has the size {tuple(batch.shape[1:])} with its channels first, but this model "
+                f"needs {shape}. "
+                "Resize or crop it. Arrays have their channels last, and tensors have them first."
+            )
+    result = torch.cat(batches)
+    if not (result.min() >= -_TOLERANCE and result.max() <= 1 + _TOLERANCE):
+        raise ValueError(f"`{name}` has values from {result.min():g} to {result.max():g}. Scale them to [0, 1].")
+    return result.clamp(0, 1)
+
+
+def _mask(value: Any, shape: tuple[int, ...]) -> torch.Tensor:
+    is_rgb = isinstance(value, np.ndarray) and value.shape[-len(shape) :] == (*shape[1:], 3)
+    mask = unit_tensor("mask_image", value.max(-1, keepdims=True) if is_rgb else value, (1, *shape[1:])) >= 0.5
+    if not mask.flatten(1).any(1).all():
+        raise ValueError("`mask_image` is empty, so there is nothing to repaint. Make the region to fill white, or 1.")
+    return mask
+
+
+@dataclass(frozen=True)
+class Edit:
+    image: torch.Tensor  # in [0, 1]
+    mask: torch.Tensor | None  # True is repainted
+    strength: float
+
+    @classmethod
+    def of(cls, image: Any, mask_image: Any, strength: float | None, shape: tuple[int, ...]) -> "Edit":
+        if image is None:
+            raise ValueError("`mask_image` and `strength` apply to an image. Pass it as `image`, or leave them out.")
+        if strength is None:
+            strength = _DEFAULT_STRENGTH if mask_image is None else 1.0
+        if not 0 < strength <= 1:
+            raise ValueError(f"strength must be above 0 and at most 1, but got {strength}.")
+        return cls(
+            unit_tensor("image", image, shape), None if mask_image is None else _mask(mask_image, shape), strength
+        )
+
+    def __len__(self) -> int:
+        return max(len(self.image), 0 if self.mask is None else len(self.mask))
+
+    def for_batch(self, like: torch.Tensor) -> "Edit":
+        """One image and one mask for each sample of `like`, on its device."""
+        for name, part in (("images", self.image), ("masks", self.mask)):
+            if part is not None and len(part) not in (1, len(like)):
+                raise ValueError(f"Got {len(part)} {name} for a batch of {len(like)}. Pass one, or one a sample.")
+        if like.shape[1:] != self.image.shape[1:]:
+            raise ValueError(f"`latents` has the shape {tuple(like.shape)}, but must match the image's size.")
+        mask = None if self.mask is None else self.mask.to(like.device).expand(len(like), *self.mask.shape[1:])
+        return Edit(self.image.to(like).expand_as(like), mask, self.strength)
+
+    @property
+    def clean(self) -> torch.Tensor:
+        return 2 * self.image - 1
+
+    def steps_of(self, grid: list[float]) -> list[float]:
+        """The last share of a grid, as in diffusers' image-to-image pipelines."""
+        count = int(len(grid) * self.strength)
+        if count < 1:
+            raise ValueError(
+                f"strength={self.strength} leaves none of the {len(grid)} steps. Raise it, or num_inference_steps."
+            )
+        return grid[-count:]

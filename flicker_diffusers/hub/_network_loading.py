@@ -1,0 +1,84 @@
+"""Load a pipeline's network. Its class comes from installed packages only."""
+
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import diffusers
+import torch
+
+from .. import networks
+from .._devices import pick_device
+from .._files import read_json, write_json
+from .._locations import explain, status_of
+from .._validation import check_edited
+from ._layout import PACKAGE
+from ._repository import Repository
+
+_STRATEGIES = ("auto", "balanced", "balanced_low_0", "sequential")
+
+
+def network_class(name: Any, library: str | None = None) -> Any:
+    if library in (None, PACKAGE) and name in networks.__all__:
+        return getattr(networks, name)
+    found = getattr(diffusers, str(name), None) if library in (None, "diffusers") else None
+    if not (isinstance(found, type) and issubclass(found, diffusers.ModelMixin)):
+        raise ValueError(
+            f"{library or 'diffusers'}.{name} is not a diffusers ModelMixin. "
+            "Load that network yourself and pass it as "
+            "`unet=`."
+        )
+    return found
+
+
+def _only_device(device_map: Any) -> torch.device | None:
+    """There is one network to place, so a strategy puts it on the best device. None for a map of its layers."""
+    if isinstance(device_map, dict):
+        return _only_device(*device_map.values()) if set(device_map) in ({""}, {"unet"}) else None
+    if device_map in _STRATEGIES:
+        return pick_device(None)
+    try:
+        return torch.device(device_map)
+    except RuntimeError:
+        raise ValueError(f"device_map={device_map!r} is not a device, nor one of {', '.join(_STRATEGIES)}.") from None
+
+
+def _is_plain_utf8(path: Path) -> bool:
+    start = path.read_bytes().lstrip()[:2]
+    return start.startswith(b"{") and b"\0" not in start
+
+
+def _from_reencoded(cls: Any, config: Path, options: dict[str, Any]) -> Any:
+    """diffusers reads only UTF-8 without a byte-order mark, which is not what every editor saves."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for file in config.parent.glob("diffusion_pytorch_model*"):
+            shutil.copyfile(file, Path(folder, file.name))
+        write_json(Path(folder, config.name), read_json(config))
+        return cls.from_pretrained(folder, **options)
+
+
+def load_network(repository: Repository, entry: Any, given: dict[str, Any], is_ours: bool) -> Any:
+    path, folder = repository.component("unet", "config.json")
+    config, options = read_json(path), dict(given)
+    library, name = entry or (None, config.get("_class_name"))
+    cls = network_class(name, library)
+    if is_ours:
+        check_edited(config, cls, path)
+    dtype = options.pop("dtype", None) or options.pop("torch_dtype", None)
+    dtype = dtype.get("unet", dtype.get("default")) if isinstance(dtype, dict) else dtype
+    if dtype is not None:
+        options["torch_dtype"] = dtype  # the name that every supported version knows
+    device = _only_device(options["device_map"]) if "device_map" in options else None
+    if device is not None:
+        options = {key: value for key, value in options.items() if key not in ("device_map", "max_memory")}
+    try:
+        if repository.is_local and not _is_plain_utf8(path):
+            network = _from_reencoded(cls, path, options)
+        else:
+            network = cls.from_pretrained(repository.name, subfolder=folder or None, **repository.options, **options)
+    except OSError as error:
+        if status_of(error) in (None, 404):
+            raise
+        raise OSError(f"Could not download the weights of {repository.name}. {explain(error)}.") from error
+    return network if device is None else network.to(device)

@@ -1,0 +1,64 @@
+"""`FlickerUNet2DModel`: diffusers' `UNet2DModel` at any size, and with a whitened view of its input."""
+
+from typing import Any
+
+import torch
+from diffusers import ConfigMixin, ModelMixin, UNet2DModel
+from diffusers.configuration_utils import register_to_config
+from diffusers.models.unets.unet_2d import UNet2DOutput
+
+from ..noise import ColoredNoiseGenerator
+from ..noise._dct import dct, idct
+from ._padding import crop, pad_to_multiple
+
+__all__ = ["FlickerUNet2DModel"]
+
+
+class FlickerUNet2DModel(ModelMixin, ConfigMixin):
+    """A `UNet2DModel`, called in the same way, whose sides need not be multiples of anything.
+
+    Args:
+        unet_config: The other options of the `UNet2DModel` inside.
+        whitening_eta: Also show the UNet its input with each DCT mode divided by that kernel's deviation. Colored
+            noise is faint in the fine modes, and a small network is slow to learn that filter.
+    """
+
+    # Saved pipelines name a component by its module, so moving this file must not change that name.
+    __module__ = "flicker_diffusers"
+
+    @register_to_config
+    def __init__(
+        self,
+        sample_size: int | list[int] | None = None,
+        in_channels: int = 3,
+        out_channels: int = 3,
+        num_class_embeds: int | None = None,
+        unet_config: dict[str, Any] | None = None,
+        whitening_eta: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.noise = None if whitening_eta is None else ColoredNoiseGenerator(whitening_eta)
+        views = 1 if self.noise is None else 2
+        self.unet = UNet2DModel(
+            in_channels=views * in_channels,
+            out_channels=out_channels,
+            num_class_embeds=num_class_embeds,
+            **(unet_config or {}),
+        )
+        self.unit = 2 ** (len(self.unet.down_blocks) - 1)
+
+    def forward(
+        self,
+        sample: torch.Tensor,
+        timestep: torch.Tensor | float,
+        class_labels: torch.Tensor | None = None,
+        return_dict: bool = True,
+    ) -> UNet2DOutput | tuple[torch.Tensor]:
+        inputs = sample
+        if self.noise is not None:
+            wide = sample.float()
+            whitened = idct(dct(wide) * self.noise.mode_variances_like(wide).rsqrt())
+            inputs = torch.cat([sample, whitened.to(sample.dtype)], dim=1)
+        output = self.unet(pad_to_multiple(inputs, self.unit), timestep, class_labels).sample
+        output = crop(output, sample.shape[2:])
+        return UNet2DOutput(sample=output) if return_dict else (output,)

@@ -40,9 +40,11 @@ def given_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any] 
     return config
 
 
-def _wrapped(config: dict[str, Any], **options: Any) -> Any:
-    outer = {key: config[key] for key in _OF_THE_DATA}
-    return FlickerUNet2DModel(**outer, unet_config={k: v for k, v in config.items() if k not in outer}, **options)
+def _wrapped(config: dict[str, Any], whitening_eta: float | None) -> Any:
+    outer, defaults = {key: config[key] for key in _OF_THE_DATA}, init_defaults(UNet2DModel)
+    # Without the defaults, so that a diffusers that lacks some of these options can still build it.
+    inner = {key: value for key, value in config.items() if key not in outer and value != defaults[key]}
+    return FlickerUNet2DModel(**outer, unet_config=inner, whitening_eta=whitening_eta)
 
 
 def new_network(
@@ -70,7 +72,7 @@ def new_network(
     unit = 2 ** (len(options["block_out_channels"]) - 1)
     if whitening_eta is None and not any(side % unit for side in size):
         return UNet2DModel(**options)
-    return _wrapped(options, whitening_eta=whitening_eta)
+    return _wrapped(options, whitening_eta)
 
 
 def core_of(network: Any) -> Any:

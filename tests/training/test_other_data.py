@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from PIL import Image
+from PIL import Image, ImageSequence
 from support import gaussian
 from support.models import seeded
 
@@ -60,7 +60,7 @@ def test_clips_come_back_as_animations():
     np.save("clips.npy", np.random.default_rng(0).integers(0, 256, (10, 8, 9, 10), dtype="u1"))
     every_command("--dataset_name clips.npy --layout NTHW")
     with Image.open("made/00000.gif") as clip:
-        assert (clip.n_frames, clip.size) == (8, (10, 9))
+        assert clip.size == (10, 9) and sum(frame.info["duration"] for frame in ImageSequence.Iterator(clip)) == 800
     run(f"train --preset tiny --dataset_name clips.npy --layout NTHW --noise_ndim 2 --measured_spectrum {QUICK}")
     assert seeded(FlickerDDPMPipeline.from_pretrained("flicker-model")).shape == (2, 1, 8, 9, 10)
 

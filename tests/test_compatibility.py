@@ -1,12 +1,13 @@
 """What was released keeps working. The files in fixtures/format-1 are never regenerated."""
 
 import importlib
+import re
 import shutil
 
 import pytest
 import torch
 from safetensors.torch import load_file
-from support.models import FIXTURES, seeded
+from support.models import FIXTURES, ROOT, seeded
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.cli import main
@@ -58,3 +59,12 @@ def test_format_1_statistics_are_found_and_still_describe_their_images(tmp_path,
     images = dataset.read(dataset.subset(len(dataset)))[0]
     monkeypatch.setattr(type(dataset), "read", None)
     assert max(Evaluator(dataset, "none", cache_dir=str(tmp_path)).score(images).scores.values()) < 1e-3
+
+
+def test_the_oldest_versions_that_ci_runs_are_the_lower_bounds():
+    def pairs(pattern, text):
+        return {name: re.sub(r"(\.0)+$", "", version) for name, version in re.findall(pattern, text)}
+
+    required = (ROOT / "pyproject.toml").read_text().partition("dependencies = [")[2].partition("]")[0]
+    bounds = pairs(r'"([\w-]+)>=([\w.]+)"', required)
+    assert bounds.pop("torch") and bounds == pairs(r"([\w-]+)==(\S+)", (ROOT / ".ci" / "oldest.txt").read_text())

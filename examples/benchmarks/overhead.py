@@ -4,7 +4,6 @@ python examples/benchmarks/overhead.py [noise scaling step imports]
 """
 
 import itertools
-import math
 import statistics
 import subprocess
 import sys
@@ -13,11 +12,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
+from diffusers import DDPMPipeline, DDPMScheduler
 from timing import ratio, report, seconds
 
 from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline, FlickerDDPMScheduler
-from flicker_diffusers.training._presets import NETWORKS
+from flicker_diffusers.training import TrainingSettings
+from flicker_diffusers.training._networks import new_network
 
 
 def dense_factor(side: int) -> torch.Tensor:
@@ -29,14 +29,16 @@ def noise() -> None:
     generator, batch, factor = ColoredNoiseGenerator(), torch.randn(80, 3, 32, 32), dense_factor(32)
     for name in ("colorize", "whiten"):
         speed = ratio(lambda: batch.view(-1, 1024) @ factor.T, partial(getattr(generator, name), batch), 200)
-        report(f"{name}, 80x3x32x32: speed over a dense Cholesky product", speed, "at least 2")
-    for side, rounds in ((256, 40), (1024, 7)):
-        shape = (3, side, side)
-        cost = ratio(partial(generator.sample, shape), partial(torch.randn, shape), rounds)
-        report(f"a draw, 3x{side}x{side}: time over torch.randn", cost, "at most 12")
+        report(f"{name}, 80x3x32x32: speed over a dense Cholesky product", speed)
+    for shape, rounds in (((3, 256, 256), 40), ((3, 1024, 1024), 7), ((1, 2**20), 15), ((1, 128, 128, 128), 7)):
+        draw = partial(ColoredNoiseGenerator(ndim=len(shape) - 1).sample, shape)
+        report(
+            f"a draw, {'x'.join(map(str, shape))}: time over torch.randn",
+            ratio(draw, partial(torch.randn, shape), rounds),
+        )
     etas = (0.2 + 1e-4 * n for n in itertools.count(1))  # a new η misses the cache
     cost = ratio(lambda: ColoredNoiseGenerator(next(etas)).colorize(batch[0]), lambda: dense_factor(32).inverse(), 7)
-    report("first call, 32x32: time over a dense Cholesky and its inverse", cost, "at most 1")
+    report("first call, 32x32: time over a dense Cholesky and its inverse", cost)
 
 
 def peak_bytes(work: Any) -> int:
@@ -49,11 +51,8 @@ def peak_bytes(work: Any) -> int:
 
 def scaling() -> None:
     small, large = (partial(ColoredNoiseGenerator().colorize, torch.randn(3, side, side)) for side in (256, 1024))
-    target = f"at most {16 * math.log(1024**2) / math.log(256**2):.0f} (n log n)"
-    report("colorize, 3 channels: time at 1024x1024 over 256x256", ratio(large, small, 3), target)
-    report(
-        "colorize, 3 channels: peak memory at 1024x1024 over 256x256", peak_bytes(large) / peak_bytes(small), target
-    )
+    report("colorize, 3 channels: time at 1024x1024 over 256x256", ratio(large, small, 3))
+    report("colorize, 3 channels: peak memory at 1024x1024 over 256x256", peak_bytes(large) / peak_bytes(small))
 
 
 def time_over_network(pipeline: Any, batch_size: int) -> float:
@@ -72,7 +71,7 @@ def step() -> None:
         *itertools.product(["small"], ["colored", "white"], [1, 16]),
         ("paper", "colored", 1),
     ):
-        unet = UNet2DModel(32, **NETWORKS[preset]).eval()
+        unet = new_network(TrainingSettings.from_preset(preset), None, (3, 32, 32), None, 0.2).eval()
         ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=output == "white"))
         stock = DDPMPipeline(unet, DDPMScheduler())
         for pipeline in (ours, stock):
@@ -82,21 +81,17 @@ def step() -> None:
             for _ in range(3 if preset == "paper" else 5)
         ]
         report(
-            f"a step, {preset}, {output} output, batch {batch_size}: time over DDPMPipeline",
-            statistics.median(costs),
-            "at most 1.02",
+            f"a step, {preset}, {output} output, batch {batch_size}: time over DDPMPipeline", statistics.median(costs)
         )
 
 
 def imports() -> None:
     program = (
         "from time import perf_counter as now; a = now(); from diffusers import DDPMPipeline; b = now()\n"
-        "import flicker_diffusers; print((now() - a) / (b - a))"
+        "from flicker_diffusers import FlickerDDPMPipeline; print((now() - a) / (b - a))"
     )
     costs = [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(3)]
-    report(
-        "import DDPMPipeline and then flicker_diffusers: time over the first", statistics.median(costs), "at most 1.1"
-    )
+    report("import DDPMPipeline and then FlickerDDPMPipeline: time over the first", statistics.median(costs))
 
 
 if __name__ == "__main__":

@@ -74,7 +74,6 @@ class Study:
             self.run("white-1000", best, [50])
             self.run("white-1000", best, [150], None if solver == "ddpm" else [0])
         self.run("white-1000", "ddpm:trailing", [50, 150], [0])
-        self.run("white-1000", "swap:trailing", [*FEW, 50, 150], [0])
 
     def ours(self) -> None:
         self.run("flicker", "ddpm", [*FEW, 50])

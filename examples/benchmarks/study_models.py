@@ -19,6 +19,8 @@ MODELS: dict[str, tuple[int, float, dict[str, Any]]] = {
     "white-1000": (2, 1, _WHITE | {"ddpm_num_steps": 1000, "ddpm_beta_end": 0.02}),
     "flicker": (2, 1, {}),
     "flicker-150": (2, 1, _PAPER),
+    "flow": (1, 1, {"process": "flow"}),
+    "white-flow": (1, 1, {"process": "flow", "noise_eta": None}),
     "eta-0.5": (1, 1, {"noise_eta": 0.5}),
     "eta-0.1": (1, 1, {"noise_eta": 0.1}),
     "measured": (1, 1, {"measured_spectrum": True}),
@@ -69,6 +71,6 @@ def calibrated(folder: Path, steps: list[int], dataset: str, dtype: torch.dtype)
     for count in steps:
         pipeline = FlickerDDPMPipeline.from_pretrained(copy if copy.exists() else folder, dtype=dtype)
         if str(count) not in (pipeline.config.calibrations or {}):
-            calibrate(pipeline, load_images(dataset, 16), count)
+            calibrate(pipeline, load_images(dataset, 16), count, keep_if_worse=True)
             pipeline.save_pretrained(copy)
     return copy

@@ -44,7 +44,7 @@ def _rows(results: Sequence[Result]) -> Rows:
         rows.setdefault((result.model, result.sampler), {}).setdefault(result.calls, {})[result.seed] = result
     for (model, sampler), cells in list(rows.items()):
         solver = sampler.partition(":")[0]
-        if model == "white-1000" and solver not in ("swap", "calibrated"):
+        if model == "white-1000" and solver != "calibrated":
             best = rows.setdefault((model, f"{solver}:best"), {})
             for calls, seeds in cells.items():
                 if calls not in best or seeds[0].distance < best[calls][0].distance:

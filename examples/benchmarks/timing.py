@@ -25,5 +25,5 @@ def ratio(work: Callable[[], object], beside: Callable[[], object], rounds: int)
     return times["work"] / times["beside"]
 
 
-def report(work: str, value: float, target: str = "") -> None:
-    print(f"{work:<72}{value:8.3f}  {target}", flush=True)
+def report(work: str, value: float) -> None:
+    print(f"{work:<72}{value:8.3f}", flush=True)

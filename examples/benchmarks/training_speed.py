@@ -85,4 +85,4 @@ times = medians({**contenders, "loading": lambda: next(loading)}, rounds=25)
 print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads, native bf16: {native}")
 for name in contenders:
     report(f"{name}: images a second over the plain loop", times["plain loop"] / times[name])
-report("loading a batch: share of the preset's step", times["loading"] / times["the preset"], "under 0.05")
+report("loading a batch: share of the preset's step", times["loading"] / times["the preset"])

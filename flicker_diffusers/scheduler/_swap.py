@@ -98,7 +98,8 @@ def _refusal(config: Mapping[str, Any], own_keys: Collection[str]) -> str | None
         return "has noise levels that its betas do not describe (EDM, continuous time or a shifted schedule)"
     source = _source_defaults(config)
     foreign = any(key not in own_keys and not key.startswith("_") for key in config)
-    if "beta_start" not in (source or config) and (source or foreign):
+    leaves_betas_unset = config.get("trained_betas", ()) is None  # as IPNDM's does, which has a schedule of its own
+    if "beta_start" not in (source or config) and (source or foreign or leaves_betas_unset):
         return "has no beta schedule"
     return None
 

@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import scipy.linalg
 import torch
 import transformers
@@ -11,7 +12,7 @@ from support.models import small_pipeline
 from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import ComparisonRow, Evaluation, Evaluator, compare, frechet_distance, speedup
-from flicker_diffusers.evaluation.distances import quantiles, sliced_wasserstein, spectrum_error
+from flicker_diffusers.evaluation.distances import coverage, quantiles, sliced_wasserstein, spectrum_error
 
 
 @pytest.fixture(scope="module")
@@ -154,3 +155,36 @@ def test_the_compare_command_writes_its_table_and_pictures(tmp_path, capsys):
     rows = list(csv.DictReader((tmp_path / "comparison.csv").read_text("utf-8-sig").splitlines()))
     assert rows[0]["model"] == "'=white$^" and rows[0]["speedup"] == "1"
     assert (tmp_path / "quality.png").exists() and (tmp_path / "samples.png").exists()
+
+
+def test_recall_falls_when_a_mode_is_dropped_and_precision_does_not():
+    rng = np.random.default_rng(0)
+    real, one_mode = rng.normal(size=(1000, 2)) + 50 * (np.arange(1000) % 2)[:, None], rng.normal(size=(1000, 2))
+    assert coverage(one_mode, real) > 0.95 and coverage(real, one_mode) == pytest.approx(0.5, abs=0.03)
+
+
+def test_copies_of_training_images_are_counted_also_when_mirrored_or_noisy(leaves):
+    training = load_images("dead-leaves", 8)
+    evaluator, copied = Evaluator(leaves, "none", training_images=training), training.read(range(30))[0]
+    samples = torch.cat(
+        [copied[:15].flip(-1), copied[15:] + 0.02 * torch.randn(15, 3, 8, 8), leaves.read(range(70))[0]]
+    )
+    copies = evaluator.score(samples).copies
+    assert (copies.share, copies.real_share) == pytest.approx((0.3, 0), abs=0.011)
+
+
+def test_statistics_follow_the_feature_models_weights_and_outlive_an_earlier_cache(leaves, tmp_path, hub):
+    config, images = (
+        transformers.ResNetConfig(hidden_sizes=[8], depths=[1], embedding_size=8),
+        leaves.read(leaves.subset(32))[0],
+    )
+    for _ in range(2):
+        transformers.AutoModel.from_config(config).save_pretrained(tmp_path / "features")
+        (tmp_path / "features" / "preprocessor_config.json").write_text('{"size": 8}')
+        hub.commit_folder("me/features", tmp_path / "features")
+        result = Evaluator(leaves, "me/features", max_reference=32, cache_dir=str(tmp_path)).score(images)
+        assert result.scores["frechet_distance"] < 1e-4 and result.precision == result.recall == 1
+    for path in tmp_path.glob("flicker-diffusers/statistics/*"):
+        arrays = {key: value for key, value in safetensors.numpy.load_file(path).items() if key != "points"}
+        safetensors.numpy.save_file(arrays, path, {"format_version": "1"})
+    assert Evaluator(leaves, "me/features", max_reference=32, cache_dir=str(tmp_path)).score(images) == result

@@ -158,3 +158,41 @@ def test_samples_of_the_wrong_rank_and_mistyped_options_are_refused():
         FlickerDDPMScheduler.from_config(DDPMScheduler().config).step(audio, 5, audio)
     with pytest.raises(TypeError, match="Did you mean `noise_eta`"):
         FlickerDDPMScheduler.from_config(DDPMScheduler().config, eta=0.3)
+
+
+def test_animatediff_and_its_independent_frames():
+    blocks = {
+        "down_block_types": ["CrossAttnDownBlock2D", "DownBlock2D"],
+        "up_block_types": ["UpBlock2D", "CrossAttnUpBlock2D"],
+        "mid_block_type": "UNetMidBlock2DCrossAttn",
+    }
+    motion = {"motion_layers_per_block": 1, "motion_norm_num_groups": 2, "motion_num_attention_heads": 2}
+    pipeline = diffusers.AnimateDiffPipeline(
+        vae=diffusers.AutoencoderKL(**AUTOENCODER).eval(),
+        text_encoder=None,
+        tokenizer=None,
+        unet=diffusers.UNet2DConditionModel(**UNET | blocks, cross_attention_dim=8, attention_head_dim=2).eval(),
+        motion_adapter=diffusers.MotionAdapter(block_out_channels=(8, 8), **motion),
+        scheduler=stock("DDIM", **SD, clip_sample=False),
+    )
+    pipeline.unet.eval()
+    options = {"prompt_embeds": torch.randn(1, 2, 8), "guidance_scale": 1, "num_frames": 3, "output_type": "latent"}
+    assert_swap_colors_the_steps(pipeline, lambda p: p(num_inference_steps=4, **options).frames)
+    pipeline.scheduler = FlickerDDPMScheduler.from_config(stock("DDIM").config, noise_ndim=3)
+    assert pipeline(num_inference_steps=4, **options).frames.isfinite().all()
+
+
+def test_dance_diffusion_swaps_a_ddpm_config_and_refuses_its_own_solver():
+    unet = diffusers.UNet1DModel(64, 64, block_out_channels=(32, 32, 32), extra_in_channels=16).eval()
+    with pytest.raises(ValueError, match="no beta schedule"):
+        FlickerDDPMScheduler.from_config(stock("IPNDM").config, noise_ndim=1)
+    sounds = []
+    for scheduler in (
+        FlickerDDPMScheduler.from_config(DDPMScheduler().config, noise_ndim=1),
+        FlickerDDPMScheduler.from_config(DDPMScheduler().config, noise_ndim=1, noise_eta=None, second_order=True),
+    ):
+        torch.manual_seed(0)
+        sounds.append(
+            torch.from_numpy(diffusers.DanceDiffusionPipeline(unet, scheduler)(num_inference_steps=4).audios)
+        )
+    assert sounds[0].shape == (1, 2, 64) and sounds[0].isfinite().all() and not torch.allclose(*sounds)

@@ -13,7 +13,7 @@ from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 from flicker_diffusers.process import ForwardProcess
-from flicker_diffusers.training import TrainingSettings, _learner, _reports, train
+from flicker_diffusers.training import DistillationSettings, TrainingSettings, _learner, _reports, distill, train
 
 settings, root, rank = json.loads(sys.argv[1]), Path(sys.argv[2]), os.environ["RANK"]
 seen = {"images": [], "noise": [], "weights": []}
@@ -39,6 +39,19 @@ train(TrainingSettings.from_preset(**settings, output_dir=str(root / "whole")))
 save_file({key: torch.stack(values) for key, values in seen.items()}, root / f"rank-{rank}")
 checkpoint = str(root / "whole" / "checkpoint-3")
 train(TrainingSettings.from_preset(**settings, output_dir=str(root / "resumed"), resume_from_checkpoint=checkpoint))
+
+shared = {key: value for key, value in settings.items() if key in DistillationSettings.__dataclass_fields__}
+student = shared | {
+    "model": str(root / "whole"),
+    "steps": 2,
+    "teacher_steps": 2,
+    "matching_share": 0.7,
+    "save_images_epochs": 99,
+}
+distill(DistillationSettings(**student, output_dir=str(root / "student")))
+save_file({"weights": seen["weights"][-1]}, root / f"student-rank-{rank}")
+checkpoint = str(root / "student" / "checkpoint-3")
+distill(DistillationSettings(**student, output_dir=str(root / "student-resumed"), resume_from_checkpoint=checkpoint))
 
 pipeline, real = FlickerDDPMPipeline.from_pretrained(root / "whole"), load_images(settings["dataset_name"])
 scores = {

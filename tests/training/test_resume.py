@@ -149,6 +149,8 @@ def test_two_ranks_differ_in_data_agree_in_weights_and_resume(toy, tmp_path):
     assert not set(first["images"][:6].flatten().tolist()) & set(second["images"][:6].flatten().tolist())
     assert not torch.isclose(first["noise"], second["noise"]).any()
     assert (tmp_path / "resumed" / WEIGHTS).read_bytes() == (tmp_path / "whole" / WEIGHTS).read_bytes()
+    assert torch.equal(*(load_file(tmp_path / f"student-rank-{rank}")["weights"] for rank in range(2)))
+    assert (tmp_path / "student-resumed" / WEIGHTS).read_bytes() == (tmp_path / "student" / WEIGHTS).read_bytes()
     run(settings, tmp_path / "single")
     rates = [
         [json.loads(line)["lr"] for line in (tmp_path / name / "metrics.jsonl").read_text().splitlines()]

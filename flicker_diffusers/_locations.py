@@ -116,6 +116,7 @@ def locate_model(name: str, subfolder: str = "", **options: Any) -> bool:
         return False
     import huggingface_hub as hub
     from huggingface_hub.errors import EntryNotFoundError
+    from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
 
     revision, files = (
         options.get("revision"),
@@ -123,9 +124,12 @@ def locate_model(name: str, subfolder: str = "", **options: Any) -> bool:
     )
 
     def request(seconds: float) -> None:
+        url = hub.hf_hub_url(name, files[0], revision=revision)
+        # The client's own calls retry a refusal until the time is up, which would hide its status.
+        response = hub.get_session().head(url, headers=build_hf_headers(token=options.get("token")), timeout=seconds)
         with suppress(EntryNotFoundError):  # the repo is there, and the loader says what it lacks
-            url = hub.hf_hub_url(name, files[0], revision=revision)
-            hub.get_hf_file_metadata(url, token=options.get("token"), timeout=seconds)
+            if response.status_code >= 400:
+                hf_raise_for_status(response)
 
     try:
         _ask(request)

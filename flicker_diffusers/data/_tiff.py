@@ -13,14 +13,14 @@ from ._geometry import check_pixels, upright
 from ._records import Item, Notes
 
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_JPEG, _OLD_JPEG = 7, 6
+_JPEG, _OLD_JPEG, _FAX = 7, 6, (2, 3, 4)
 
 
 def is_raw_samples(data: bytes) -> bool:
-    """False for the color spaces that Pillow converts and tifffile leaves as they are."""
+    """False for the color spaces that tifffile leaves as they are, and the compressions that it may lack."""
     with tifffile.TiffFile(io.BytesIO(data)) as file:
         page: Any = file.pages[0]
-        if page.compression == _OLD_JPEG or page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
+        if page.compression in (_OLD_JPEG, *_FAX) or page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
             return False
         if page.photometric == PHOTOMETRIC.YCBCR:
             return page.compression == _JPEG and page.planarconfig == 1

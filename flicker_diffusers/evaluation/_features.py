@@ -89,7 +89,7 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Ext
             "model, or use --features efficientnet or --features none, which need no download."
         ) from error
     model = getattr(model, "vision_model", model).float().to(device).eval()
-    if model.main_input_name != "pixel_values":
+    if getattr(model, "main_input_name", "pixel_values") != "pixel_values":
         raise ValueError(f"{name} is not a vision model. Choose one that takes images, such as {DINOV2}.")
     processor: dict[str, Any]
     try:  # the processor classes need torchvision; their config does not

@@ -18,6 +18,8 @@ from .forward import ForwardProcess
 
 # The swap redraws mode k at DDPM's rate times max(1, m(k)) to this power.
 _COLOR_STRENGTH = 0.1
+# Below this ratio of noise to signal, a change in a white network's prediction is mostly its own error.
+_FAINTEST_SIGMA = 0.12
 # A sample continues the last step if this share of its values is what that step returned. Chance gives far less.
 _CONTINUING_SHARE = 0.05
 
@@ -87,7 +89,8 @@ class StepRule:
         if then.noise == 0:
             return Step(clean, clean, now, then)
         target = clean
-        if self.second_order and last is not None and last.leads_to(now, sample):
+        is_faint = self.tint is not None and now.sigma < _FAINTEST_SIGMA
+        if self.second_order and not is_faint and last is not None and last.leads_to(now, sample):
             trend = torch.where(last.continued_by(given), clean - last.clean, 0)
             target = clean + _extrapolation(last.before, now, then) * trend
         if self.tint is not None:

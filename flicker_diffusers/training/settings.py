@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from typing_extensions import Self
 
 from .._validation import check_choice, check_count, refuse_unknown
 from ..data import DataSettings

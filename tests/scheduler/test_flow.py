@@ -19,7 +19,7 @@ def error(samples, expected=DATA):
 
 
 def loop(scheduler, network, sample):
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.manual_seed(0)  # the global one, which an older stock step uses whatever it is given
     for timestep in scheduler.timesteps:
         sample = scheduler.step(network(sample, timestep), timestep, sample, generator=generator).prev_sample
     return sample

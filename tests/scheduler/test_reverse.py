@@ -1,9 +1,11 @@
+import inspect
 import itertools
 
 import pytest
 import torch
 from diffusers import DDPMPipeline, DDPMScheduler
 from support import gaussian
+from support.models import as_tensor
 
 from flicker_diffusers import FlickerDDPMScheduler
 
@@ -29,6 +31,8 @@ def run_steps(scheduler, channels=2):
 
 @pytest.mark.parametrize("options", STOCK_OPTIONS, ids=str)
 def test_white_noise_matches_the_stock_scheduler(options):
+    if options.get("beta_schedule") == "laplace" and "laplace" not in inspect.getsource(DDPMScheduler):
+        pytest.skip("This diffusers has no such schedule.")
     stock = DDPMScheduler(num_train_timesteps=100, **options)
     ours = FlickerDDPMScheduler.from_config(stock.config, noise_eta=None)
     for scheduler in (stock, ours):
@@ -89,7 +93,7 @@ def test_the_stock_pipeline_and_its_default_steps_give_the_same_distribution():
     scheduler, data = FlickerDDPMScheduler(clip_sample=False), DATA / 8  # small enough to escape the final clamp
     stock = gaussian.ideal_pipeline(scheduler, data, NOISE, cls=DDPMPipeline)
     with pytest.warns(UserWarning, match="1000 is more than the 150.*Running 150"):
-        samples = stock(8000, output_type="pt").images * 2 - 1
+        samples = as_tensor(stock(8000, output_type="pt").images) * 2 - 1
     expected = gaussian.ancestral_covariance(scheduler, range(149, -1, -1), data, NOISE)
     assert gaussian.covariance_error(gaussian.covariance_of(samples), expected) < 0.11
 

@@ -123,3 +123,10 @@ def test_the_swaps_advice_on_training_works_to_the_letter(options, caplog):
     found = scheduler.step(target, t, scheduler.add_noise(clean / 9, white, t)) if not options else None
     assert scheduler.process.noise is not None and scheduler.training_loss(target, clean, white, t) < 1e-8
     assert found is None or torch.allclose(found.pred_original_sample, clean / 9, atol=1e-4)
+
+
+def test_the_swap_stops_extrapolating_where_the_noise_is_faint():
+    schedulers, start = [swapped(150), swapped(150, second_order=False)], torch.randn(2, 1, 4, 4)
+    grid = schedulers[0].timesteps
+    assert torch.equal(*(run(scheduler, start, grid[-4:]) for scheduler in schedulers))
+    assert not torch.equal(*(run(scheduler, start, grid[-8:]) for scheduler in schedulers))

@@ -100,7 +100,9 @@ def test_dit_with_a_learned_variance(source):
 
 @pytest.mark.parametrize("name", SOURCES)
 @pytest.mark.parametrize("task", ["", "Img2Img", "Inpaint"])
-def test_stable_diffusion(name, task):
+def test_stable_diffusion(name, task, tmp_path):
+    (tmp_path / "vocab.json").write_text('{"<|startoftext|>": 0, "<|endoftext|>": 1, "a</w>": 2}')
+    (tmp_path / "merges.txt").write_text("#version: 0.2\n")
     blocks = {
         "down_block_types": ["DownBlock2D", "CrossAttnDownBlock2D"],
         "up_block_types": ["CrossAttnUpBlock2D", "UpBlock2D"],
@@ -117,9 +119,7 @@ def test_stable_diffusion(name, task):
     pipeline = getattr(diffusers, f"StableDiffusion{task}Pipeline")(
         vae=diffusers.AutoencoderKL(**AUTOENCODER).eval(),
         text_encoder=CLIPTextModel(text).eval(),
-        tokenizer=CLIPTokenizer(
-            vocab={"<|startoftext|>": 0, "<|endoftext|>": 1, "a</w>": 2}, merges=[], model_max_length=8
-        ),
+        tokenizer=CLIPTokenizer.from_pretrained(tmp_path, model_max_length=8),
         unet=diffusers.UNet2DConditionModel(**UNET | blocks, cross_attention_dim=8, attention_head_dim=2).eval(),
         scheduler=stock(name, **SD, **({"clip_sample": False} if name in ("DDPM", "DDIM") else {})),
         safety_checker=None,

@@ -36,9 +36,15 @@ def small_pipeline(classes=(), unet=None, **scheduler_options):
     return pipeline
 
 
+def as_tensor(images):
+    """Older stock pipelines give arrays when asked for tensors."""
+    return torch.from_numpy(images).permute(0, 3, 1, 2) if isinstance(images, np.ndarray) else images
+
+
 def seeded(pipeline, steps=3, **options):
     options = {"batch_size": 2, "output_type": "pt"} | options
-    return pipeline(num_inference_steps=steps, generator=torch.Generator().manual_seed(1), **options).images
+    images = pipeline(num_inference_steps=steps, generator=torch.Generator().manual_seed(1), **options).images
+    return as_tensor(images) if options["output_type"] == "pt" else images
 
 
 def write_toy_problem(folder):

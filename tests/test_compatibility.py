@@ -1,4 +1,4 @@
-"""What was released keeps working. The files in fixtures/format-1 are never regenerated."""
+"""What was released keeps working. The files in fixtures are never regenerated."""
 
 import importlib
 import re
@@ -14,7 +14,7 @@ from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 
-FORMAT_1 = FIXTURES / "format-1"
+FORMAT_1, FORMAT_2 = FIXTURES / "format-1", FIXTURES / "format-2"
 PUBLIC = {
     "": """ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler
         FlickerUNet2DModel FlickerUNetNDModel __version__""",
@@ -59,6 +59,20 @@ def test_format_1_statistics_are_found_and_still_describe_their_images(tmp_path,
     images = dataset.read(dataset.subset(len(dataset)))[0]
     monkeypatch.setattr(type(dataset), "read", None)
     assert max(Evaluator(dataset, "none", cache_dir=str(tmp_path)).score(images).scores.values()) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["flow", "student", "whitened"])
+def test_a_format_2_pipeline_samples_the_same(name):
+    images = seeded(FlickerDDPMPipeline.from_pretrained(FORMAT_2 / name), 2)
+    assert torch.allclose(images, load_file(FORMAT_2 / "expected.safetensors")[name], atol=1e-3)
+
+
+def test_a_format_2_checkpoint_resumes_to_the_same_student(tmp_path, monkeypatch):
+    monkeypatch.chdir(FORMAT_2)
+    command = (FORMAT_2 / "command.txt").read_text().split()
+    assert main([*command, "--resume_from_checkpoint", "checkpoint-3", "--output_dir", str(tmp_path)]) == 0
+    images = seeded(FlickerDDPMPipeline.from_pretrained(tmp_path), 2)
+    assert torch.allclose(images, load_file(FORMAT_2 / "expected.safetensors")["student"], atol=1e-3)
 
 
 def test_the_oldest_versions_that_ci_runs_are_the_lower_bounds():

@@ -60,7 +60,7 @@ def _text(file: File, encoding: str | None, notes: Notes) -> str:
             continue
         if candidate == "cp1252" and not encoding:
             notes.add("{} is not Unicode, and is read as cp1252. If names look wrong, pass its --encoding.", file.path)
-        return text.lstrip("\ufeff").rstrip("\x1a")
+        return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
     raise ValueError(f"{file.path} is not in UTF-8. Save it as UTF-8, or pass its --encoding, such as shift_jis.")
 
 
@@ -87,7 +87,7 @@ def _csv_row(file: File, header: list[str], cells: list[str], line: int) -> Row:
 
 
 def _json_rows(file: File, text: str) -> Iterator[Row]:
-    for number, line in enumerate(text.replace("\r", "\n").split("\n") if "\r\n" not in text else text.split("\n"), 1):
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if not line.strip():
             continue
         try:
@@ -113,26 +113,31 @@ def _rows(file: File, settings: DataSettings, file_columns: Sequence[str], notes
         raise ValueError(f"{file.path} cannot be read as a table ({error}). Look for an unclosed quote.") from None
 
 
+def _plain(name: str) -> str:
+    """Spreadsheets can turn a space into a no-break one."""
+    return normal(name).replace("\xa0", " ")
+
+
 class _Finder:
     """Finds the image that a cell names: by its path, or else by the one image whose path ends that way."""
 
     def __init__(self, images: Sequence[File]) -> None:
-        self._by_path = {normal(image.path): image for image in images}
+        self._by_path = {_plain(image.path): image for image in images}
         self._by_name = defaultdict(list)
         for image in images:
-            name = normal(image.name).lower()
+            name = _plain(image.name).lower()
             for key in {name, posixpath.splitext(name)[0]}:
                 self._by_name[key].append(image)
 
     def __call__(self, table: File, cell: str) -> File | None:
-        written = normal(cell).strip().replace("\\", "/")
-        folder = normal("/".join(table.parts[:-1]))
+        written = _plain(cell).strip().replace("\\", "/")
+        folder = _plain("/".join(table.parts[:-1]))
         for path in (posixpath.join(folder, written), written):
             if found := self._by_path.get(posixpath.normpath(path)):
                 return found
         alike = self._by_name.get(posixpath.basename(written).lower(), [])
         is_elsewhere = "/" in written.removeprefix("./") and not (written.startswith("/") or ":" in written)
-        if len(alike) != 1 or (is_elsewhere and not normal(alike[0].path).lower().endswith(written.lower())):
+        if len(alike) != 1 or (is_elsewhere and not _plain(alike[0].path).lower().endswith(written.lower())):
             return None
         return alike[0]
 

@@ -93,7 +93,7 @@ def test_metadata_gives_its_labels_however_it_was_saved(seed, tmp_path):
     labels = {i: rng.choice([*NAMES, None]) for i in range(6)} | {6: "cat"}
     write(tmp_path, {f"my photos/é{i}.png": png(i) for i in labels})
     path = rng.choice(
-        ["my photos/é{}.png", "./my photos/é{}.png", "my photos\\é{}.png", "é{}", "my photos/e\u0301{}.png"]
+        ["my photos/é{}.png", "./my\xa0photos/é{}.png", "my photos\\é{}.png", "é{}", "my photos/e\u0301{}.png"]
     )
     header = rng.choice([["file_name", "label"], ["Filename", "Label"], ["file_name", "class"]])
     rows = [[path.format(i), label] for i, label in rng.sample(list(labels.items()), len(labels))]

@@ -5,6 +5,7 @@ python examples/editing.py editing.png
 
 import sys
 from functools import partial
+from typing import Any
 
 import torch
 from diffusers import DDIMScheduler
@@ -16,7 +17,7 @@ CLASSES = ["automobile", "horse", "ship", "truck"]
 CAPTIONS = ["image", "strength 0.3", "mask", "inpainted", "mask", "outpainted", "inverted, back"]
 
 pipe = FlickerDDPMPipeline.from_bundled()
-call = partial(pipe, num_inference_steps=30, output_type="pt", generator=torch.Generator().manual_seed(0))
+call: Any = partial(pipe, num_inference_steps=30, output_type="pt", generator=torch.Generator().manual_seed(0))
 guided = partial(call, class_labels=CLASSES, guidance_scale=2)
 images = guided(num_inference_steps=10).images
 

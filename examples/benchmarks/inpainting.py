@@ -34,8 +34,10 @@ def holes(count: int) -> torch.Tensor:
 
 def ours(source: Any, gradients: int, second_order: bool) -> Method:
     scheduler = FlickerDDPMScheduler.from_config(source.scheduler.config, second_order=second_order)
-    options = {"inpainting_gradients": gradients, "num_inference_steps": CALLS // (1 + gradients)}
-    call = partial(FlickerDDPMPipeline(source.unet, scheduler), output_type="latent", show_progress=False, **options)
+    options: dict[str, Any] = {"inpainting_gradients": gradients, "num_inference_steps": CALLS // (1 + gradients)}
+    call: Any = partial(
+        FlickerDDPMPipeline(source.unet, scheduler), output_type="latent", show_progress=False, **options
+    )
     return lambda images, masks, seed: call(image=images / 2 + 0.5, mask_image=masks, generator=seed).images
 
 

@@ -58,10 +58,8 @@ def time_beside_stock(student: Any, white: Any, steps: int) -> None:
 
 def main(dataset: str, folder: str, *teachers: str) -> None:
     root, load = Path(folder), FlickerDDPMPipeline.from_pretrained
-    reference, options = (
-        load_reference(dataset, 16),
-        {"output_dir": root / "one-call", "num_samples": SAMPLES, "seed": 1},
-    )
+    reference = load_reference(dataset, 16)
+    options: dict[str, Any] = {"output_dir": root / "one-call", "num_samples": SAMPLES, "seed": 1}
     score: Any = partial(compare, evaluator=Evaluator(reference, "efficientnet"), **options)
     white = load(trained("white-1000", 0, root, dataset, UPDATES))
     baseline = score({"white-1000": white}, WHITE_SOLVERS, [5, 10, 20, 50])

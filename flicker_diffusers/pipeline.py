@@ -18,7 +18,7 @@ from .hub import _layout, _loading, _pushing
 from .noise.generator import Generators
 from .process import ForwardProcess
 from .sampling._base import Network
-from .sampling._batch import batch_of, postprocess
+from .sampling._batch import Placement, batch_of, postprocess
 from .sampling._choice import OwnScheduler, Request, choose_sampler, own_scheduler
 from .sampling._loop import CALLBACK_TENSORS, Callback, Observer, denoise
 from .sampling._network import GuidedNetwork, Labels, classes_of
@@ -209,15 +209,16 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         if image is not None or mask_image is not None or strength is not None:
             refuse_student(self)
             edit = Edit.of(image, mask_image, strength, self.sample_shape)
-        white, labels = batch_of(self, batch_size, class_labels, latents, generator, len(edit) if edit else 1)
+        place = Placement(self.execution_device, self.unet.dtype)
+        white, labels = batch_of(self, batch_size, class_labels, latents, generator, len(edit) if edit else 1, place)
         request = Request(num_inference_steps, timesteps, eta, use_calibration, guidance_scale)
         observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
         network: Network
         if edit is None:
             sampler = choose_sampler(self, white.shape[1:], request)
-            network, state = self._network(labels, guidance_scale), sampler.start(white)
+            network, state = self._network(labels, guidance_scale, place), sampler.start(white)
         else:
-            edit, network = edit.for_batch(white), self._network(labels, guidance_scale)
+            edit, network = edit.for_batch(white), self._network(labels, guidance_scale, place)
             sampler, network, state = prepare_edit(self, edit, request, network, white, inpainting_gradients)
         if isinstance(self.scheduler, OwnScheduler):  # for callers to read; no sampler depends on it
             self.scheduler.show_grid(sampler.grid)
@@ -252,16 +253,21 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         """
         check_count("calls_per_step", calls_per_step)
         refuse_student(self)
-        clean, labels = batch_of(
-            self, 1, class_labels, 2 * unit_tensor("image", image, self.sample_shape) - 1, None, 1
+        place, clean = (
+            Placement(self.execution_device, self.unet.dtype),
+            2 * unit_tensor("image", image, self.sample_shape) - 1,
         )
+        clean, labels = batch_of(self, 1, class_labels, clean, None, 1, place)
         request = Request(num_inference_steps, timesteps, 0.0, use_calibration, guidance_scale)
-        sampler, network = _inversion.deterministic_sampler(self, request), self._network(labels, guidance_scale)
+        sampler, network = (
+            _inversion.deterministic_sampler(self, request),
+            self._network(labels, guidance_scale, place),
+        )
         observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
         progress = self.progress_bar if show_progress else iter
         latents = _inversion.invert(sampler, network, clean, calls_per_step, observer, progress)
         self.maybe_free_model_hooks()
         return latents
 
-    def _network(self, labels: list[int] | None, guidance_scale: float) -> GuidedNetwork:
-        return GuidedNetwork(self.unet, classes_of(self), labels, guidance_scale, self.execution_device)
+    def _network(self, labels: list[int] | None, guidance_scale: float, place: Placement) -> GuidedNetwork:
+        return GuidedNetwork(self.unet, classes_of(self), labels, guidance_scale, *place)

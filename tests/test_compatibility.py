@@ -44,6 +44,7 @@ def test_a_format_1_pipeline_samples_the_same(name, steps):
     assert torch.allclose(images, load_file(FORMAT_1 / "expected.safetensors")[name], atol=1e-3)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="An older torch draws other dropout masks from the same seed.")
 def test_a_format_1_checkpoint_resumes_to_the_same_weights(tmp_path, monkeypatch):
     monkeypatch.chdir(FORMAT_1)
     command = (FORMAT_1 / "command.txt").read_text().split()

@@ -78,6 +78,10 @@ def white_noise(shape: Sequence[int], generator: Generators, device: torch.devic
     return randn_tensor(tuple(shape), generator=generator, device=device, dtype=dtype)
 
 
+def _half_of_inverse(modes: torch.Tensor, scale: torch.Tensor | None = None) -> torch.Tensor:
+    return torch.fft.ifft(modes if scale is None else modes * scale)[..., : modes.shape[-1] // 2]
+
+
 class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
     """Gaussian noise with covariance Σ = L Lᵀ over the last `ndim` axes; all other axes are independent.
 
@@ -160,9 +164,10 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         # The corner of a periodic field that is twice as long each way, drawn directly in Fourier space.
         amplitudes = _cache.circulant_amplitudes(self.config.eta, size, device, work)
         field = torch.view_as_complex(white_noise((*shape[:-ndim], *amplitudes.shape, 2), generator, device, work))
-        field *= amplitudes
-        for _ in size[:-1]:
-            field = in_strips(lambda x: torch.fft.ifft(x)[..., : x.shape[-1] // 2], field).movedim(-1, -ndim)
+        if ndim == 1:
+            field = field * amplitudes
+        for axis in range(ndim - 1):  # the first pass also scales, while its strip is in the cache
+            field = in_strips(_half_of_inverse, field, *([] if axis else [amplitudes])).movedim(-1, -ndim)
         return in_strips(lambda x: torch.fft.irfft(x)[..., : size[-1]], field).to(dtype)
 
     def mode_variances(self, *size: int, height: int | None = None, width: int | None = None) -> torch.Tensor:

@@ -1,6 +1,6 @@
 """The two ends of a pipeline call: the batch that its arguments describe, and the form of its result."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from diffusers.utils import numpy_to_pil
@@ -11,6 +11,16 @@ from ..noise.generator import AXES, Generators, check_floating, white_noise, wor
 from ._network import Labels, classes_of
 
 
+class Placement(NamedTuple):
+    """Where the network runs.
+
+    diffusers walks every module to find out, which shows at one call, so it is asked once.
+    """
+
+    device: torch.device
+    dtype: torch.dtype
+
+
 def batch_of(
     pipeline: Any,
     batch_size: int,
@@ -18,10 +28,11 @@ def batch_of(
     latents: torch.Tensor | None,
     generator: Generators,
     images: int,
+    place: Placement,
 ) -> tuple[torch.Tensor, list[int] | None]:
     """The white noise to start from, and one label a sample."""
     check_count("batch_size", batch_size)
-    device, dtype = pipeline.execution_device, working_dtype(pipeline.unet.dtype)
+    device, dtype = place.device, working_dtype(place.dtype)
     labels = None if class_labels is None else classes_of(pipeline).indices(class_labels)
     if latents is None:
         count = batch_size if batch_size > 1 else max(images, len(labels or ()))

@@ -68,7 +68,13 @@ class GuidedNetwork:
     """(x, t) → the guided output, from one batched call."""
 
     def __init__(
-        self, unet: Any, classes: Classes, labels: list[int] | None, guidance_scale: float, device: torch.device
+        self,
+        unet: Any,
+        classes: Classes,
+        labels: list[int] | None,
+        guidance_scale: float,
+        device: torch.device,
+        dtype: torch.dtype | None = None,
     ) -> None:
         if not math.isfinite(guidance_scale) or guidance_scale < 0:
             raise ValueError(f"guidance_scale must be a finite number of at least 0, but got {guidance_scale}.")
@@ -86,7 +92,7 @@ class GuidedNetwork:
             labels = [classes.null]
         elif labels is not None and classes.null is not None and guidance_scale != 1:
             labels = labels + [classes.null] * len(labels)
-        self.unet, self.scale, self.dtype = unet, guidance_scale, unet.dtype
+        self.unet, self.scale, self.dtype = unet, guidance_scale, dtype or unet.dtype
         with torch.inference_mode(False):  # inpainting differentiates the network
             self.labels = None if labels is None else torch.tensor(labels, device=device)
 

@@ -42,7 +42,9 @@ def test_white_noise_matches_the_stock_scheduler(options):
     assert torch.allclose(run_steps(ours, channels), run_steps(stock, channels), atol=1e-4)
 
 
-@pytest.mark.parametrize(("spacing", "total"), itertools.product(["leading", "trailing", "linspace"], [150, 1000]))
+@pytest.mark.parametrize(
+    ("spacing", "total"), list(itertools.product(["leading", "trailing", "linspace"], [150, 1000]))
+)
 def test_every_step_count_gives_that_many_steps_from_near_the_end(spacing, total):
     scheduler = FlickerDDPMScheduler(total, timestep_spacing=spacing, steps_offset=1)
     for count in range(1, total + 1):

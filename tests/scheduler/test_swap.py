@@ -183,7 +183,7 @@ def test_animatediff_and_its_independent_frames():
 
 
 def test_dance_diffusion_swaps_a_ddpm_config_and_refuses_its_own_solver():
-    unet = diffusers.UNet1DModel(64, 64, block_out_channels=(32, 32, 32), extra_in_channels=16).eval()
+    unet = diffusers.UNet1DModel(64, 64, block_out_channels=(32, 32, 32), extra_in_channels=64).eval()
     with pytest.raises(ValueError, match="no beta schedule"):
         FlickerDDPMScheduler.from_config(stock("IPNDM").config, noise_ndim=1)
     sounds = []

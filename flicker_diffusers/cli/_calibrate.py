@@ -75,10 +75,11 @@ def run(options: Options) -> None:
             results[steps] |= {"before": asdict(before), "after": asdict(after)}
             lines += [f"  {name}: {value:.4g} -> {after.scores[name]:.4g}" for name, value in before.scores.items()]
             lines.append(f"  {describe(after)}")
+    ending = f"Saved in {target}" if any(fit["kept"] for fit in results.values()) else "No calibration was saved."
     write_result(
         "calibrate",
         None,
         {"model": str(target), "steps": results},
         options.json,
-        "\n".join([*lines, f"Saved in {target}"]),
+        "\n".join([*lines, ending]),
     )

@@ -13,6 +13,8 @@ from .._memory import check_memory
 from .._outputs import check_files
 from .._pictures import arrange, save_animation, save_picture, tile
 from .._units import Units
+from ..editing._inputs import default_strength
+from ..editing._setup import refuse_student
 from ..pipeline import FlickerDDPMPipeline
 from ..sampling._choice import Request, choose_sampler
 from ..sampling._network import classes_of
@@ -44,7 +46,10 @@ def _picture(path: Path) -> Any:
 
 def _call_options(options: Options, pipeline: FlickerDDPMPipeline) -> dict[str, Any]:
     call = default_options(pipeline) | {"use_calibration": options.use_calibration}
-    if options.image is not None:  # a calibration's few steps are for whole runs
+    if options.image is not None:
+        refuse_student(pipeline)
+        call["strength"] = default_strength(has_mask=options.mask is not None)
+        # A calibration's few steps are for whole runs.
         call |= {"image": _picture(options.image), "num_inference_steps": min(50, len(pipeline.scheduler))}
     chosen = {
         "num_inference_steps": options.num_inference_steps,
@@ -64,9 +69,7 @@ class _Job:
         self.columns = len(self.classes) if 4 <= len(self.classes) <= 16 else None
         self.count = options.num_images or 4 * (self.columns or 4)
         sampler = choose_sampler(self.pipeline, self.pipeline.sample_shape, Request.among(self.call))
-        self.calls = max(
-            1, int(len(sampler.timesteps) * self.call.get("strength", 1 if options.mask or not options.image else 0.8))
-        )
+        self.calls = max(1, int(len(sampler.timesteps) * self.call.get("strength", 1)))
         self.animation: list[Image.Image] = []
 
     def labels(self, numbers: range) -> list[int]:

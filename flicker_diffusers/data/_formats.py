@@ -11,7 +11,7 @@ from PIL import Image
 
 from .._outputs import writer_in
 from . import _layouts, _pictures, _sounds, _volumes
-from ._records import Item, Kind, NoDecoderError, Notes, OwnOutputError, Record
+from ._records import Item, Kind, Notes, OwnOutputError, Record, UnusableError
 from .settings import DataSettings
 
 _PICTURES = """png apng jpg jpeg jpe jfif mpo bmp dib gif tif tiff btf webp avif avifs jp2 j2k jpf jpx j2c ppm pgm
@@ -48,13 +48,13 @@ def decoders() -> list[str]:
     return [*optional, *sorted(Image.OPEN)]
 
 
-def _missing_decoder(name: str, head: bytes) -> NoDecoderError | None:
+def _missing_decoder(name: str, head: bytes) -> UnusableError | None:
     suffix = _suffix(name)
     is_heif = suffix[1:] in _HEIF.split() or head[4:12] in (b"ftypheic", b"ftypheix", b"ftypmif1")
     if is_heif and "HEIF" not in Image.OPEN:
-        return NoDecoderError("HEIC needs a decoder: install flicker-diffusers[heic]")
+        return UnusableError("HEIC needs a decoder: install flicker-diffusers[heic]")
     if suffix[1:] in _OTHER_PICTURES.split() and suffix not in Image.registered_extensions():
-        return NoDecoderError(f"no decoder for {suffix} files: convert them to PNG or TIFF")
+        return UnusableError(f"no decoder for {suffix} files: convert them to PNG or TIFF")
     return None
 
 

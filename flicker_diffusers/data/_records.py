@@ -23,8 +23,8 @@ class DecisionError(ValueError):
     """Not a broken file to skip: the user has to decide."""
 
 
-class NoDecoderError(Exception):
-    """The file may be whole, but nothing that is installed reads its format."""
+class UnusableError(Exception):
+    """The file may be whole, but it has no decoder or no usable values. It is skipped, with this reason."""
 
 
 class OwnOutputError(Exception):

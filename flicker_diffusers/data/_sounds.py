@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._records import NoDecoderError, Notes, Record
+from ._records import Notes, Record, UnusableError
 
 _LENGTH_QUANTILE, _LENGTH_UNIT, _LONGEST_DEFAULT = 0.9, 256, 2**14
 
@@ -50,7 +50,7 @@ def decode(data: bytes, wanted: SoundFormat) -> np.ndarray:
     import soxr
 
     if data[4:8] == b"ftyp":
-        raise NoDecoderError("no decoder for AAC: convert the files to WAV or FLAC")
+        raise UnusableError("no decoder for AAC: convert the files to WAV or FLAC")
     try:
         values, rate = soundfile.read(io.BytesIO(data), dtype="float32", always_2d=True)
     except soundfile.SoundFileError:

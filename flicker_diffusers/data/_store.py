@@ -16,7 +16,7 @@ from .._files import atomic_folder, write_json
 from . import _geometry, _labels, _sounds, _values
 from ._colors import full_scale, over_white
 from ._formats import Decoder
-from ._records import DecisionError, Item, NoDecoderError, Notes, OwnOutputError, Record, Source
+from ._records import DecisionError, Item, Notes, OwnOutputError, Record, Source, UnusableError
 from ._values import ValueRange
 from .settings import DataSettings
 
@@ -94,7 +94,7 @@ class _Builder:
             except OwnOutputError:
                 self.notes.add("These were written by this package, and are left out: {}. --read_own_outputs reads "
                                "them.", record.name)  # fmt: skip
-            except NoDecoderError as error:
+            except UnusableError as error:
                 self.skipped[record.name] = str(error)
             except Exception as error:  # a damaged file can fail anywhere in its decoder
                 unknown = "cannot identify" in str(error)
@@ -107,7 +107,7 @@ class _Builder:
                 f"{self.settings.source} holds {values.dtype} values. Save them as integers or floats."
             )
         if values.dtype.kind == "f" and not np.isfinite(values).all():
-            raise NoDecoderError("it holds NaN or infinite values: fill them in")
+            raise UnusableError("it holds NaN or infinite values: fill them in")
         return item._replace(values=values.astype(values.dtype.newbyteorder("="), copy=False))
 
     def _look_at(self, record: Record, item: Item) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._records import NoDecoderError
+from ._records import UnusableError
 
 _NIFTI_2_HEADER = 540
 
@@ -15,7 +15,7 @@ def decode(data: bytes) -> Iterator[np.ndarray]:
     try:
         import nibabel
     except ImportError:
-        raise NoDecoderError("NIfTI needs a decoder: install flicker-diffusers[nifti]") from None
+        raise UnusableError("NIfTI needs a decoder: install flicker-diffusers[nifti]") from None
     data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
     is_second = _NIFTI_2_HEADER in (int.from_bytes(data[:4], "little"), int.from_bytes(data[:4], "big"))
     image = nibabel.as_closest_canonical((nibabel.Nifti2Image if is_second else nibabel.Nifti1Image).from_bytes(data))

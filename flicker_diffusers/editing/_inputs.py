@@ -9,7 +9,11 @@ from PIL import Image
 
 _PIL_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 _TOLERANCE = 1e-3
-_DEFAULT_STRENGTH = 0.8
+
+
+def default_strength(has_mask: bool) -> float:
+    """As in diffusers' image-to-image and inpainting pipelines."""
+    return 1.0 if has_mask else 0.8
 
 
 def _in_unit_range(item: Any, channels: int) -> Any:
@@ -78,7 +82,7 @@ class Edit:
         if image is None:
             raise ValueError("`mask_image` and `strength` apply to an image. Pass it as `image`, or leave them out.")
         if strength is None:
-            strength = _DEFAULT_STRENGTH if mask_image is None else 1.0
+            strength = default_strength(has_mask=mask_image is not None)
         if not 0 < strength <= 1:
             raise ValueError(f"strength must be above 0 and at most 1, but got {strength}.")
         return cls(

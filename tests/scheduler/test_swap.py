@@ -183,7 +183,8 @@ def test_animatediff_and_its_independent_frames():
 
 
 def test_dance_diffusion_swaps_a_ddpm_config_and_refuses_its_own_solver():
-    unet = diffusers.UNet1DModel(64, 64, block_out_channels=(32, 32, 32), extra_in_channels=64).eval()
+    config = {"sample_size": 64, "sample_rate": 64, "block_out_channels": (32, 32, 32), "extra_in_channels": 16}
+    unet = diffusers.UNet1DModel.from_config(config | {"time_embedding_dim": 16}).eval()  # once it was always 16
     with pytest.raises(ValueError, match="no beta schedule"):
         FlickerDDPMScheduler.from_config(stock("IPNDM").config, noise_ndim=1)
     sounds = []

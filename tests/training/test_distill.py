@@ -55,6 +55,9 @@ def test_a_student_refuses_what_it_was_not_made_for(toy, tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             seeded(student, **options)
+    for edit in (lambda image: student(image=image), student.invert):
+        with pytest.raises(ValueError, match="cannot edit"):
+            edit(torch.rand(3, 8, 8))
     with pytest.raises(ValueError, match="already a distilled student"):
         student_of(student, toy, tmp_path / "again")
     student.scheduler = diffusers.DDIMScheduler.from_config(student.scheduler.config)
@@ -72,6 +75,9 @@ def test_a_resume_in_either_stage_is_bit_identical(stop, toy, tmp_path):
     resume = ["--resume_from_checkpoint", str(tmp_path / "whole" / f"checkpoint-{stop}")]
     assert main([*command, str(tmp_path / "resumed"), *resume]) == 0
     assert (tmp_path / "resumed" / WEIGHTS).read_bytes() == (tmp_path / "whole" / WEIGHTS).read_bytes()
+    config = ["--config", str(tmp_path / "whole" / "train_config.toml")]
+    assert main(["distill", *config, "--output_dir", str(tmp_path / "by-config"), *resume]) == 0
+    assert (tmp_path / "by-config" / WEIGHTS).read_bytes() == (tmp_path / "whole" / WEIGHTS).read_bytes()
     assert main([*command, str(tmp_path / "other"), *resume, "--steps", "1"]) == 1
     assert main([*command, str(tmp_path / "teacher"), "--overwrite_output_dir"]) == 1
 

@@ -31,7 +31,7 @@ FAKE = "fake"
 _PASSES = 4  # over each trajectory, which costs far more to make than to learn from
 _POOL_BATCHES, _POOL_VALUES = 64, 2**26
 _FAKE_UPDATES = 2
-_MATCHING_WARMUP = 20
+_MATCHING_SHARE, _MATCHING_WARMUP = 0.4, 20
 
 
 class Distilling:
@@ -56,8 +56,16 @@ class Distilling:
         self._curve = cache(partial(RateCurve, settings))
         self._pool: dict[tuple[int, int], Trajectories] = {}
 
+    @property
+    def _drifts(self) -> bool:
+        """An image computed from predicted noise moves far for a small change of the weights."""
+        return self.process.prediction == "epsilon"
+
     def _regression_updates(self, total: int) -> int:
-        return total - round(total * self.settings.matching_share)
+        share = self.settings.matching_share
+        if share is None:
+            share = 0 if self._drifts else _MATCHING_SHARE
+        return total - round(total * share)
 
     def moves(self, trainees: Mapping[str, Trainee], step: int, total: int, batches: list[Batch]) -> Iterator[Move]:
         student, fake, boundary = trainees[MAIN], trainees[FAKE], self._regression_updates(total)
@@ -159,3 +167,8 @@ class Distilling:
             f"{regression:,} updates on {len(self.teacher.grid)}-step trajectories, then {total - regression:,} of "
             "distribution matching."
         )
+        if self._drifts and regression < total:
+            logger.warning(
+                "This teacher predicts noise, and distribution matching can ruin such a student's colors. Look at the "
+                "previews, or leave --matching_share out."
+            )

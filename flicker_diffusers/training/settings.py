@@ -178,7 +178,7 @@ class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
                 check_choice(f"--{name}", value, get_args(hint))
             elif hint is int or (hint == int | None and value is not None):
                 check_count(f"--{name}", value, _AT_LEAST.get(name, 1))
-            elif hint is float:
+            elif hint is float or (name in _SHARES and value is not None):
                 low, high = math.ulp(0) * (name in _POSITIVE), 1 if name in _SHARES else math.inf
                 if not (math.isfinite(value) and low <= value <= high):
                     span = "from 0 to 1" if name in _SHARES else "above 0" if low else "at least 0"
@@ -225,8 +225,9 @@ class _Student:
     """The teacher's guidance, which is folded into the student. By default the one that the trainer recorded."""
     teacher_steps: int = 8
     """The steps of each of the teacher's trajectories."""
-    matching_share: float = 0.4
-    """The last share of the updates, which matches the teacher's distribution. The others regress trajectories."""
+    matching_share: float | None = None
+    """The last share of the updates, which matches the teacher's distribution. The others regress trajectories. By
+    default 0.4, or 0 for a teacher that predicts noise, whose student's colors drift in that stage."""
     matching_learning_rate: float = 1e-4
 
 

@@ -38,7 +38,9 @@ TEACHERS = {
 def test_any_teacher_becomes_a_student_with_its_own_number_of_calls(kind, steps, toy, tmp_path):
     teacher, calls = TEACHERS[kind](), []
     before = seeded(teacher)
-    student = student_of(teacher, toy, tmp_path, steps=steps, guidance_scale=2.0 if teacher.class_names else None)
+    student = student_of(
+        teacher, toy, tmp_path, steps=steps, matching_share=0.4, guidance_scale=2.0 if teacher.class_names else None
+    )
     student.unet.register_forward_pre_hook(lambda _, inputs: calls.append(len(inputs[0])))
     assert seeded(student, None, class_labels="a" if teacher.class_names else None).isfinite().all()
     assert calls == [2] * steps and torch.equal(seeded(teacher), before)
@@ -70,7 +72,7 @@ def test_a_resume_in_either_stage_is_bit_identical(stop, toy, tmp_path):
     TEACHERS["flicker"]().save_pretrained(tmp_path / "teacher")
     command = f"""distill {tmp_path / "teacher"} --dataset_name {toy["dataset_name"]} --steps 2 --max_train_steps 7
         --train_batch_size 2 --gradient_accumulation_steps 2 --checkpointing_steps 1 --logger none --eval_batch_size 1
-        --guidance_scale 2 --teacher_steps 2 --output_dir""".split()
+        --guidance_scale 2 --matching_share 0.4 --teacher_steps 2 --output_dir""".split()
     assert main([*command, str(tmp_path / "whole")]) == 0
     resume = ["--resume_from_checkpoint", str(tmp_path / "whole" / f"checkpoint-{stop}")]
     assert main([*command, str(tmp_path / "resumed"), *resume]) == 0
@@ -92,3 +94,12 @@ def test_a_flow_trains_and_its_student_beats_its_own_single_call(toy, tmp_path):
     before, after = (evaluator.evaluate(model, 500, num_inference_steps=1).scores for model in (teacher, student))
     assert isinstance(teacher.scheduler, FlickerFlowMatchScheduler)
     assert after["patch_swd"] < before["patch_swd"] and after["spectrum_error"] < before["spectrum_error"]
+
+
+@pytest.mark.parametrize(("kind", "updates"), [("flicker", 0), ("flow", 2)])
+def test_by_default_only_a_teacher_that_predicts_no_noise_gets_distribution_matching(
+    kind, updates, toy, tmp_path, caplog
+):
+    caplog.set_level("INFO", "flicker_diffusers")
+    distill(settings_for(toy, tmp_path, dry_run=True), TEACHERS[kind]())
+    assert f"then {updates} of distribution matching" in caplog.text

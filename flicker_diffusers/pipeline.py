@@ -253,16 +253,12 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         """
         check_count("calls_per_step", calls_per_step)
         refuse_student(self)
-        place, clean = (
-            Placement(self.execution_device, self.unet.dtype),
-            2 * unit_tensor("image", image, self.sample_shape) - 1,
-        )
+        clean = 2 * unit_tensor("image", image, self.sample_shape) - 1
+        place = Placement(self.execution_device, self.unet.dtype)
         clean, labels = batch_of(self, 1, class_labels, clean, None, 1, place)
         request = Request(num_inference_steps, timesteps, 0.0, use_calibration, guidance_scale)
-        sampler, network = (
-            _inversion.deterministic_sampler(self, request),
-            self._network(labels, guidance_scale, place),
-        )
+        sampler = _inversion.deterministic_sampler(self, request)
+        network = self._network(labels, guidance_scale, place)
         observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
         progress = self.progress_bar if show_progress else iter
         latents = _inversion.invert(sampler, network, clean, calls_per_step, observer, progress)

@@ -71,10 +71,7 @@ def entry_for(
     }
     wanted = (_READER_VERSION, options, split, sides, picture_side)
     request = _digest(*wanted, settings.max_images)
-    archives, open_source = (
-        _containers.Archives(settings.encoding, notes),
-        partial(_hub_source, split, settings, notes),
-    )
+    archives = _containers.Archives(settings.encoding, notes)
     try:
         location = locate_dataset(settings)
     except HubUnreachableError:
@@ -85,7 +82,7 @@ def entry_for(
         if earlier is not None:
             return earlier
         location = "cached by datasets"
-    opener: Callable[[], Source] = open_source
+    opener: Callable[[], Source] = partial(_hub_source, split, settings, notes)
     stamp: object = (location, settings.max_images)
     if location == DEAD_LEAVES:
         opener, stamp = partial(_dead_leaves.dead_leaves, split, sides), location

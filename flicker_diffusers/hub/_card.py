@@ -1,7 +1,7 @@
 """The model card. Names that come from users are written as code spans, so they stay text."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from huggingface_hub import ModelCard, ModelCardData
 
 from .._files import write_text
+from ..noise.generator import size_text
 from ..sampling._choice import default_steps
 from ..sampling._seeded import default_options
 from ..scheduler._swap import is_colored
@@ -24,15 +25,11 @@ def _code(value: object) -> str:
     return f"{fence} {text} {fence}" if "`" in text else f"{fence}{text}{fence}"
 
 
-def _by(size: Sequence[int]) -> str:
-    return "×".join(map(str, size))
-
-
 def _noise(config: Mapping[str, Any]) -> dict[str, object]:
     keys = ["trained_noise", "noise_eta", "noise_method", "predict_white_noise", "noise_ndim"]
     facts = {key: config.get(key) for key in keys if key in config}
     if (spectrum := config.get("noise_spectrum")) is not None:
-        facts |= {"noise_eta": "unused", "noise_spectrum": f"measured, {_by(np.shape(spectrum))}"}
+        facts |= {"noise_eta": "unused", "noise_spectrum": f"measured, {size_text(np.shape(spectrum))}"}
         facts["noise_high_frequency_boost"] = config["noise_high_frequency_boost"]
     keys = [
         "num_train_timesteps",
@@ -68,7 +65,7 @@ def render(pipeline: Any, name: str, chosen: Mapping[str, Any]) -> str:
     sections = [
         f"---\n{metadata.to_yaml()}\n---\n{MARKER}",
         f"# {_code(name)}",
-        f"A diffusion model for samples of {_by(pipeline.sample_shape)}, trained with "
+        f"A diffusion model for samples of {size_text(pipeline.sample_shape)}, trained with "
         f"{noise if is_colored(pipeline.scheduler.config) else 'white noise'}.",
         f"![Samples]({GRID})",
         "## Usage\n\nInstall `flicker-diffusers`, then:",

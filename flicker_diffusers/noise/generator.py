@@ -28,10 +28,10 @@ class _Table(list[Any]):
     """A spectrum inside a config. It prints briefly, because diffusers logs keys that it does not know."""
 
     def __repr__(self) -> str:
-        return f"<{_by(np.shape(self))} spectrum>"
+        return f"<{size_text(np.shape(self))} spectrum>"
 
 
-def _by(size: Sequence[int]) -> str:
+def size_text(size: Sequence[int]) -> str:
     return "×".join(map(str, size))
 
 
@@ -187,12 +187,12 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             raise ValueError(f"Colored noise needs the shape (..., {AXES[self._ndim]}), but got {tuple(shape)}.")
         if self._size is not None and self._size != size:
             raise ValueError(
-                f"This noise has a spectrum measured at {_by(self._size)}, but the input is {_by(size)}. "
+                f"This noise has a spectrum measured at {size_text(self._size)}, but the input is {size_text(size)}. "
                 "Use that size, or measure the spectrum at this one."
             )
         if self._dense and math.prod(size) > CHOLESKY_MAX_PIXELS:
             raise ValueError(
-                f'method="cholesky" takes at most {CHOLESKY_MAX_PIXELS} pixels (64×64), but got {_by(size)}. '
+                f'method="cholesky" takes at most {CHOLESKY_MAX_PIXELS} pixels (64×64), but got {size_text(size)}. '
                 'Use method="fft", which has the same covariance at any size.'
             )
         return size

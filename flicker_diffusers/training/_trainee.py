@@ -30,6 +30,8 @@ def _optimizer(settings: RunSettings, accelerator: Accelerator, parameters: dict
         )
     return torch.optim.AdamW(parameters.values(), fused=accelerator.device.type in ("cpu", "cuda"), **options)
 
+_CHANNELS_LAST = {2: torch.channels_last, 3: torch.channels_last_3d}
+
 
 class Trainee:
     """Calling it runs the network under mixed precision, with its gradients shared among the ranks."""
@@ -39,8 +41,8 @@ class Trainee:
         self.autocast = autocaster(settings, accelerator)
         self._export = copy.deepcopy(network).eval()  # free of accelerate's wrappers, and on the CPU between uses
         self.network = network.to(accelerator.device)
-        if settings.channels_last and network.config.get("ndim", 2) == 2:
-            network.to(memory_format=torch.channels_last)
+        if settings.channels_last and (layout := _CHANNELS_LAST.get(network.config.get("ndim", 2))):
+            network.to(memory_format=layout)
         self.parameters = dict(network.named_parameters())
         self.model, self.optimizer = accelerator.prepare(network, _optimizer(settings, accelerator, self.parameters))
         self._forward = torch.compile(self.model) if settings.torch_compile else self.model

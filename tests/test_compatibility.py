@@ -3,6 +3,7 @@
 import importlib
 import re
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -74,6 +75,15 @@ def test_a_format_2_checkpoint_resumes_to_the_same_student(tmp_path, monkeypatch
     assert main([*command, "--resume_from_checkpoint", "checkpoint-3", "--output_dir", str(tmp_path)]) == 0
     images = seeded(FlickerDDPMPipeline.from_pretrained(tmp_path), 2)
     assert torch.allclose(images, load_file(FORMAT_2 / "expected.safetensors")["student"], atol=1e-3)
+
+
+@pytest.mark.parametrize("folder", ["format-2-plain-student", "format-3"])
+def test_the_student_of_a_noise_predictor_samples_and_resumes_as_it_was_saved(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(FIXTURES / folder)
+    command, expected = Path("command.txt").read_text().split(), load_file("expected.safetensors")["student"]
+    assert main([*command, "--resume_from_checkpoint", "checkpoint-2", "--output_dir", str(tmp_path)]) == 0
+    for student in ("student", tmp_path):
+        assert torch.allclose(seeded(FlickerDDPMPipeline.from_pretrained(student), 2), expected, atol=1e-3)
 
 
 def test_the_oldest_versions_that_ci_runs_are_the_lower_bounds():

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._files import read_json, scratch_folder, settle, write_json
 from .._format import FORMAT_KEY
+from ..sampling._student import Student
 from ..scheduler._swap import format_needed
 
 INDEX = "model_index.json"
@@ -18,7 +19,9 @@ PIPELINE_MODULE = "pipeline_flicker"
 
 def _format_needed(folder: Path, index: dict[str, Any]) -> int:
     """The oldest format version whose readers would sample this pipeline correctly."""
-    if index.get("distillation") or index["unet"][0] == PACKAGE:
+    if index.get("distillation"):
+        return Student.from_config(index["distillation"]).format_version
+    if index["unet"][0] == PACKAGE:
         return 2
     return format_needed(read_json(folder / "scheduler" / "scheduler_config.json"))
 

@@ -58,6 +58,10 @@ class Sampler(ABC):
     def network_input(self, state: torch.Tensor, index: int) -> torch.Tensor:
         return self.to_pixels(state)
 
+    def predicted_image(self, output: torch.Tensor, inputs: torch.Tensor, index: int) -> torch.Tensor:
+        """x̂₀, not yet clipped."""
+        return self.process.clean_from_output(output[:, : inputs.shape[1]], inputs, self.levels[index])
+
     @abstractmethod
     def advance(
         self, output: torch.Tensor, inputs: torch.Tensor, index: int, state: torch.Tensor, generator: Generators

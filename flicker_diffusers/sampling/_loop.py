@@ -43,11 +43,9 @@ class Observer:
         state: torch.Tensor,
     ) -> torch.Tensor:
         """The state to go on from."""
-        process = sampler.process
         tensors = {"latents": sampler.to_pixels(state), "noise_pred": output}
         if "pred_original_sample" in self.names:
-            clean = process.clean_from_output(output[:, : inputs.shape[1]], inputs, sampler.levels[index])
-            tensors["pred_original_sample"] = process.clip(clean)
+            tensors["pred_original_sample"] = sampler.process.clip(sampler.predicted_image(output, inputs, index))
         changed = self.show(index, timestep, tensors)
         return state if changed is None else sampler.from_pixels(changed)
 

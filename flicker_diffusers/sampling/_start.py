@@ -45,8 +45,8 @@ class MeasuredStart:
         variance = moments.variance
         for axis, n in enumerate(like.shape[2:], start=1):
             variance = variance.index_select(axis, half_octaves(torch.arange(n, device="cpu")))
-        data_over_noise = variance.to(like) / process.mode_variances(like)
-        self.scale = (level.signal**2 * data_over_noise + level.noise**2).sqrt()
+        self.data_over_noise = variance.to(like) / process.mode_variances(like)
+        self.scale = (level.signal**2 * self.data_over_noise + level.noise**2).sqrt()
 
     def to_pixels(self, modes: torch.Tensor) -> torch.Tensor:
         with without_autocast(modes.device):

@@ -28,6 +28,7 @@ from .settings import DistillationSettings
 logger = logging.getLogger(__name__)
 
 FAKE = "fake"
+GAIN_LIMIT = 3.0
 _PASSES = 4  # over each trajectory, which costs far more to make than to learn from
 _POOL_BATCHES, _POOL_VALUES = 64, 2**26
 _FAKE_UPDATES = 2
@@ -35,7 +36,7 @@ _MATCHING_SHARE, _MATCHING_WARMUP = 0.4, 20
 
 
 class Distilling:
-    command, format_version = "distill", 2
+    command = "distill"
 
     def __init__(
         self,
@@ -43,7 +44,9 @@ class Distilling:
         source: FlickerDDPMPipeline,
         dataset: ImageDataset,
         accelerator: Accelerator,
+        gain_limit: float | None,
     ) -> None:
+        """`gain_limit` is the student's, if its teacher predicts noise."""
         self.settings, self.source, self.dataset, self.accelerator = settings, source, dataset, accelerator
         self.teacher = Teacher(source, dataset, settings, accelerator)
         self.scheduler, self.process = self.teacher.scheduler, self.teacher.process
@@ -51,15 +54,17 @@ class Distilling:
         # Where the student's calls fall on the teacher's grid.
         self.places = [call * len(self.teacher.grid) // settings.steps for call in range(settings.steps)]
         timesteps: list[float] = [self.teacher.grid[place] for place in self.places]
-        self.student = Student(timesteps, self.teacher.guidance, self.teacher.moments)
+        gain_limit = gain_limit if self.process.prediction == "epsilon" else None
+        self.student = Student(timesteps, self.teacher.guidance, self.teacher.moments, gain_limit)
+        self.format_version = self.student.format_version
         self.networks = {name: copy.deepcopy(self.teacher.unet).requires_grad_(True) for name in (MAIN, FAKE)}
         self._curve = cache(partial(RateCurve, settings))
         self._pool: dict[tuple[int, int], Trajectories] = {}
 
     @property
     def _drifts(self) -> bool:
-        """An image computed from predicted noise moves far for a small change of the weights."""
-        return self.process.prediction == "epsilon"
+        """An image computed plainly from predicted noise moves far for a small change of the weights."""
+        return self.process.prediction == "epsilon" and self.student.gain_limit is None
 
     def _regression_updates(self, total: int) -> int:
         share = self.settings.matching_share
@@ -86,6 +91,10 @@ class Distilling:
         level = self.process.schedule.levels(timesteps, sample)
         return self.process.clean_from_output(network(sample, timesteps, labels), sample, level)
 
+    def _image(self, student: Trainee, sample: torch.Tensor, timesteps: torch.Tensor, labels: Any) -> torch.Tensor:
+        level = self.process.schedule.levels(timesteps, sample)
+        return self.student.image(self.process, student(sample, timesteps, labels), sample, level)
+
     def _trajectories(self, step: int, part: int, count: int) -> Trajectories:
         """Each window of batches is made once and passed over several times. The step alone decides which."""
         values = self.settings.train_batch_size * math.prod(self.dataset.shape) * (len(self.places) + 1)
@@ -107,7 +116,7 @@ class Distilling:
         calls = torch.randint(len(self.places), (len(images),), device=device)
         timesteps = torch.tensor(self.student.timesteps, device=device)[calls]
         inputs = paths.stops[calls, torch.arange(len(images), device=device)]
-        error = self.process.whiten(self._clean(student, inputs, timesteps, paths.labels) - paths.ends)
+        error = self.process.whiten(self._image(student, inputs, timesteps, paths.labels) - paths.ends)
         return (error.square().flatten(1).mean(1) + 1e-6).sqrt().mean()
 
     def _generate(self, student: Trainee, count: int, labels: torch.Tensor | None) -> torch.Tensor:
@@ -119,7 +128,7 @@ class Distilling:
             for index in range(last):
                 output = student(sample, timesteps[index].expand(count), labels)
                 sample = sampler.advance(output, sample, index, sample, None)
-        return self._clean(student, sample, timesteps[last].expand(count), labels)
+        return self._image(student, sample, timesteps[last].expand(count), labels)
 
     def _matching(self, student: Trainee, fake: Trainee, batch: Batch, made: list[Batch]) -> torch.Tensor:
         """Its gradient is that of the KL divergence from the teacher, on noised samples (DMD, arXiv 2311.18828)."""
@@ -146,7 +155,11 @@ class Distilling:
         return self.process.loss(output, images, white, timesteps)
 
     def identity(self) -> dict[str, Any]:
-        student = {"student_timesteps": self.student.timesteps, "guidance_scale": self.student.guidance_scale}
+        student: dict[str, Any] = {
+            "student_timesteps": self.student.timesteps,
+            "guidance_scale": self.student.guidance_scale,
+        }
+        student |= {"gain_limit": self.student.gain_limit}
         return {"objective": self.command, "teacher_weights": self.teacher.weights_hash, **student}
 
     def pipeline(self, unet: Any, info: dict[str, Any]) -> FlickerDDPMPipeline:
@@ -167,8 +180,3 @@ class Distilling:
             f"{regression:,} updates on {len(self.teacher.grid)}-step trajectories, then {total - regression:,} of "
             "distribution matching."
         )
-        if self._drifts and regression < total:
-            logger.warning(
-                "This teacher predicts noise, and distribution matching can ruin such a student's colors. Look at the "
-                "previews, or leave --matching_share out."
-            )

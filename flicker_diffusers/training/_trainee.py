@@ -30,6 +30,7 @@ def _optimizer(settings: RunSettings, accelerator: Accelerator, parameters: dict
         )
     return torch.optim.AdamW(parameters.values(), fused=accelerator.device.type in ("cpu", "cuda"), **options)
 
+
 _CHANNELS_LAST = {2: torch.channels_last, 3: torch.channels_last_3d}
 
 

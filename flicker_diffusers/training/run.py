@@ -10,7 +10,7 @@ from ..hub._from_checkpoint import STATE
 from ..pipeline import FlickerDDPMPipeline
 from . import _model
 from ._denoising import Denoising
-from ._distilling import Distilling
+from ._distilling import GAIN_LIMIT, Distilling
 from ._loop import Run, TrainingResult
 from ._model_data import with_model_data
 from ._presets import REVISIONS
@@ -61,4 +61,6 @@ def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None 
             f"The teacher makes samples of shape {teacher.sample_shape}, but {dataset.name} has {dataset.shape}. "
             "Use the data that it was trained on."
         )
-    return run.execute(settings, Distilling(settings, teacher, dataset, run.accelerator))
+    # A run ends with the limit that it began with, or without any.
+    gain_limit = read_json(run.checkpoint / STATE)["identity"].get("gain_limit") if run.checkpoint else GAIN_LIMIT
+    return run.execute(settings, Distilling(settings, teacher, dataset, run.accelerator, gain_limit))

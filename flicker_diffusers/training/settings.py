@@ -227,7 +227,7 @@ class _Student:
     """The steps of each of the teacher's trajectories."""
     matching_share: float | None = None
     """The last share of the updates, which matches the teacher's distribution. The others regress trajectories. By
-    default 0.4, or 0 for a teacher that predicts noise, whose student's colors drift in that stage."""
+    default 0.4."""
     matching_learning_rate: float = 1e-4
 
 

@@ -38,14 +38,14 @@ TEACHERS = {
 def test_any_teacher_becomes_a_student_with_its_own_number_of_calls(kind, steps, toy, tmp_path):
     teacher, calls = TEACHERS[kind](), []
     before = seeded(teacher)
-    student = student_of(
-        teacher, toy, tmp_path, steps=steps, matching_share=0.4, guidance_scale=2.0 if teacher.class_names else None
-    )
+    student = student_of(teacher, toy, tmp_path, steps=steps, guidance_scale=2.0 if teacher.class_names else None)
     student.unet.register_forward_pre_hook(lambda _, inputs: calls.append(len(inputs[0])))
     assert seeded(student, None, class_labels="a" if teacher.class_names else None).isfinite().all()
     assert calls == [2] * steps and torch.equal(seeded(teacher), before)
     assert all(parameter.requires_grad for parameter in teacher.unet.parameters())
-    assert json.loads((tmp_path / "model_index.json").read_text())["_flicker_format_version"] == 2
+    assert json.loads((tmp_path / "model_index.json").read_text())["_flicker_format_version"] == (
+        3 if teacher.process.prediction == "epsilon" else 2
+    )
 
 
 def test_a_student_refuses_what_it_was_not_made_for(toy, tmp_path):
@@ -72,7 +72,7 @@ def test_a_resume_in_either_stage_is_bit_identical(stop, toy, tmp_path):
     TEACHERS["flicker"]().save_pretrained(tmp_path / "teacher")
     command = f"""distill {tmp_path / "teacher"} --dataset_name {toy["dataset_name"]} --steps 2 --max_train_steps 7
         --train_batch_size 2 --gradient_accumulation_steps 2 --checkpointing_steps 1 --logger none --eval_batch_size 1
-        --guidance_scale 2 --matching_share 0.4 --teacher_steps 2 --output_dir""".split()
+        --guidance_scale 2 --teacher_steps 2 --output_dir""".split()
     assert main([*command, str(tmp_path / "whole")]) == 0
     resume = ["--resume_from_checkpoint", str(tmp_path / "whole" / f"checkpoint-{stop}")]
     assert main([*command, str(tmp_path / "resumed"), *resume]) == 0
@@ -96,10 +96,8 @@ def test_a_flow_trains_and_its_student_beats_its_own_single_call(toy, tmp_path):
     assert after["patch_swd"] < before["patch_swd"] and after["spectrum_error"] < before["spectrum_error"]
 
 
-@pytest.mark.parametrize(("kind", "updates"), [("flicker", 0), ("flow", 2)])
-def test_by_default_only_a_teacher_that_predicts_no_noise_gets_distribution_matching(
-    kind, updates, toy, tmp_path, caplog
-):
+@pytest.mark.parametrize("kind", ["flicker", "flow"])
+def test_by_default_every_teacher_gets_distribution_matching(kind, toy, tmp_path, caplog):
     caplog.set_level("INFO", "flicker_diffusers")
     distill(settings_for(toy, tmp_path, dry_run=True), TEACHERS[kind]())
-    assert f"then {updates} of distribution matching" in caplog.text
+    assert "then 2 of distribution matching" in caplog.text

@@ -51,16 +51,6 @@ def mode_variances(key: str, size: tuple[int, ...], device: torch.device, dtype:
     return variances.to(dtype).to(device)
 
 
-@lru_cache(maxsize=CACHE_SIZE)
-@torch.inference_mode(False)
-def circulant_amplitudes(eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
-    """The deviation of the real and the imaginary part of each Fourier mode of a draw, with the last axis first."""
-    variances = _kernel.circulant_eigenvalues(eta, *size) * (math.prod(size) * 2 ** (len(size) - 1))
-    for edge in (0, -1):  # irfft discards the imaginary half of these
-        variances[..., edge] *= 2
-    return variances.sqrt().movedim(-1, 0).contiguous().to(dtype).to(device)
-
-
 def apply_factor(x: torch.Tensor, key: str, inverse: bool, transpose: bool) -> torch.Tensor:
     """Apply a factor to (N, *grid), outside autocast: Σ is too ill-conditioned for 16 bits."""
     with without_autocast(x.device):

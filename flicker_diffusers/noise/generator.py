@@ -14,8 +14,7 @@ from diffusers.utils.torch_utils import randn_tensor
 
 from .._config import AtomicConfig, explicit_config, init_defaults, seal
 from .._validation import check_choice, refuse_unknown
-from . import _cache
-from ._dct import in_strips
+from . import _cache, _circulant
 
 __all__ = ["ColoredNoiseGenerator"]
 
@@ -76,10 +75,6 @@ def white_noise(shape: Sequence[int], generator: Generators, device: torch.devic
     """diffusers' `randn_tensor`, with a check that a generator list fits the batch."""
     check_generators(generator, shape[0])
     return randn_tensor(tuple(shape), generator=generator, device=device, dtype=dtype)
-
-
-def _half_of_inverse(modes: torch.Tensor, scale: torch.Tensor | None = None) -> torch.Tensor:
-    return torch.fft.ifft(modes if scale is None else modes * scale)[..., : modes.shape[-1] // 2]
 
 
 class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
@@ -161,14 +156,11 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         device, work = torch.device(device or "cpu"), working_dtype(dtype)
         if self._size or self._dense or _cache.uses_blocks(size) or 0 in shape:
             return self.colorize(white_noise(shape, generator, device, work)).to(dtype)
-        # The corner of a periodic field that is twice as long each way, drawn directly in Fourier space.
-        amplitudes = _cache.circulant_amplitudes(self.config.eta, size, device, work)
-        field = torch.view_as_complex(white_noise((*shape[:-ndim], *amplitudes.shape, 2), generator, device, work))
-        if ndim == 1:
-            field = field * amplitudes
-        for axis in range(ndim - 1):  # the first pass also scales, while its strip is in the cache
-            field = in_strips(_half_of_inverse, field, *([] if axis else [amplitudes])).movedim(-1, -ndim)
-        return in_strips(lambda x: torch.fft.irfft(x)[..., : size[-1]], field).to(dtype)
+
+        def white(axes: tuple[int, ...]) -> torch.Tensor:
+            return white_noise((*shape[:-ndim], *axes), generator, device, work)
+
+        return _circulant.draw(self.config.eta, size, white, device, work).to(dtype)
 
     def mode_variances(self, *size: int, height: int | None = None, width: int | None = None) -> torch.Tensor:
         """The noise's variance in each orthonormal DCT-II mode of a grid of `size`, in float64."""

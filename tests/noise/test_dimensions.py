@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from support.gaussian import kernel
 
 from flicker_diffusers import ColoredNoiseGenerator
 from flicker_diffusers.analysis import fit_spectrum, measure_spectrum, noise_power
+from flicker_diffusers.noise import _circulant
 from flicker_diffusers.noise import generator as generator_module
 
 SIZES = [(1,), (2,), (37,), (700,), (1, 1, 5), (3, 4, 5), (8, 8, 8)]
@@ -27,7 +30,7 @@ def test_the_factor_has_the_kernels_covariance_and_an_exact_inverse(size, eta, m
     assert torch.allclose(gradient.flatten(2).double(), white.detach().flatten(2).double() @ factor, atol=1e-3)
 
 
-@pytest.mark.parametrize("size", [(2**20,), (64, 64, 64)])
+@pytest.mark.parametrize("size", [(2**20,), (128, 128, 128)])
 def test_a_large_grid_is_exact(size):
     noise, impulse, white = ColoredNoiseGenerator(ndim=len(size)), torch.zeros(size), torch.randn(size)
     impulse[(9,) * len(size)] = 1
@@ -43,6 +46,25 @@ def test_the_circulant_draw_has_exactly_the_covariance(size, monkeypatch):
     monkeypatch.setattr(generator_module, "white_noise", lambda shape, *_: torch.eye(count).view(shape))
     rows = ColoredNoiseGenerator(ndim=len(size)).sample((count, *size)).flatten(1).double()
     assert (rows.T @ rows - kernel(0.2, *size)).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("length", [5, 12, 13, 31])
+def test_so_has_the_draw_of_a_signal_that_is_folded_into_rows(length, monkeypatch):
+    count = 2 * 5 * math.ceil(length / 4)
+    monkeypatch.setattr(_circulant, "LONG_SIGNAL", 4)
+    monkeypatch.setattr(_circulant, "ROW", 8)
+    monkeypatch.setattr(generator_module, "white_noise", lambda shape, *_: torch.eye(count).view(shape))
+    rows = ColoredNoiseGenerator(ndim=1).sample((count, length)).double()
+    assert (rows.T @ rows - kernel(0.2, length)).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(2**20,), (2, 1, 100_003)])
+def test_a_long_draw_has_the_kernels_increments(shape):
+    signal = ColoredNoiseGenerator(ndim=1).sample(shape, torch.Generator().manual_seed(0))
+    for lag in (1, 7, 100):
+        expected = 2 * (1 - (lag + 1) ** -0.2)
+        assert (signal[..., lag:] - signal[..., :-lag]).var() == pytest.approx(expected, rel=0.04)
+    assert signal.shape == shape
 
 
 @pytest.mark.parametrize("size", [(12,), (4, 5), (3, 4, 5)])

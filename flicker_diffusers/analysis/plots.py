@@ -32,7 +32,7 @@ def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
     """The data beside kernel noise and white noise, the mismatch L(k), and a sample of each noise."""
     size, ndim = spectrum.power.shape, spectrum.power.ndim
     kernel = ColoredNoiseGenerator(fit.eta, ndim=ndim)
-    figure = Figure(figsize=(10.4, 6.8), dpi=130, layout="constrained")
+    figure = Figure(figsize=(10.4, 7.6), dpi=130, layout="constrained")
     axes = figure.subplot_mosaic("PPPLLL;wwkkmm", height_ratios=(3, 2))
     power, mismatch = axes["P"], axes["L"]
     data = radial_average(spectrum.power, ndim=ndim)
@@ -75,7 +75,7 @@ def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
     mismatch.set(xlabel=_K, ylabel="L(k) = noise − data variance", title="Mismatch at the start of sampling")
     for axis in (power, mismatch):
         plain_log_ticks(axis.xaxis, (1, 2, 5) if len(k) < 200 else (1,))
-        axis.legend(fontsize="small", frameon=False)
+        axis.legend(fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
         axis.spines[["top", "right"]].set_visible(False)
     figure.suptitle(literal(f"{title}: {spectrum.count:,} samples of {'×'.join(map(str, size))}"))
     return figure

@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 from diffusers import RePaintPipeline, RePaintScheduler
-from study_models import trained
+from one_call import teacher_of
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.data import load_images
@@ -77,7 +77,7 @@ def score(method: Method, images: torch.Tensor, evaluator: Evaluator, seed: int)
 
 def main(dataset: str, folder: str) -> None:
     flicker, white = (
-        FlickerDDPMPipeline.from_pretrained(trained(name, 0, Path(folder), dataset, 2500))
+        FlickerDDPMPipeline.from_pretrained(teacher_of(name, Path(folder), dataset))
         for name in ("flicker", "white-1000")
     )
     own_settings = list(itertools.product((0, 1, 2), (False, True)))

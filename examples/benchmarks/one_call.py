@@ -1,8 +1,8 @@
-"""One-call students beside the best white-noise solver, at the study's size: quality, and wall time an image.
+"""One-call students of the `tiny` network beside the best white-noise solver: quality, and wall time an image.
 
 python examples/benchmarks/one_call.py DATASET OUTPUT_DIR [TEACHER ...]
 
-It resumes. The teachers are models of study_models.py; by default the colored flow and the white one.
+It resumes. The teachers are any of flow, white-flow, flicker and white-1000; by default the first two.
 """
 
 import sys
@@ -11,27 +11,21 @@ from pathlib import Path
 from typing import Any
 
 from diffusers import DDPMPipeline, DPMSolverMultistepScheduler
-from study_models import trained
+from resumable import distilled, trained
+from study_regimes import MODELS
 from timing import ratio, report
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import ComparisonRow, Evaluator, compare, load_reference
-from flicker_diffusers.training import DistillationSettings, distill
 
 UPDATES, SAMPLES = 2500, 1000
 WHITE_SOLVERS = ["dpmsolver++:clip", "dpmsolver++:quadratic:clip", "sde-dpmsolver++:clip"]
 
 
-def student_of(teacher: Path, dataset: str) -> Path:
-    folder = teacher.with_name(f"{teacher.name}-student")
-    rare = {"save_model_epochs": 10**6, "save_images_epochs": 10**6, "checkpoints_total_limit": 1, "logger": "none"}
-    options: dict[str, Any] = {"dataset_name": dataset, "resume_from_checkpoint": "latest", **rare}
-    if not (folder / "model_index.json").exists():
-        result = distill(DistillationSettings(model=str(teacher), output_dir=str(folder), **options))
-        if result.stopped_by:
-            raise KeyboardInterrupt
-    return folder
+def teacher_of(name: str, root: Path, dataset: str) -> Path:
+    budget = {"resolution": 16, "train_batch_size": 64, "max_train_steps": UPDATES}
+    return trained(root / f"{name}-seed0", dataset_name=dataset, **budget, **MODELS[name])
 
 
 def show(rows: list[ComparisonRow]) -> None:
@@ -61,12 +55,12 @@ def main(dataset: str, folder: str, *teachers: str) -> None:
     reference = load_reference(dataset, 16)
     options: dict[str, Any] = {"output_dir": root / "one-call", "num_samples": SAMPLES, "seed": 1}
     score: Any = partial(compare, evaluator=Evaluator(reference, "efficientnet"), **options)
-    white = load(trained("white-1000", 0, root, dataset, UPDATES))
+    white = load(teacher_of("white-1000", root, dataset))
     baseline = score({"white-1000": white}, WHITE_SOLVERS, [5, 10, 20, 50])
     show(baseline)
     for name in teachers or ("flow", "white-flow"):
-        teacher = trained(name, 0, root, dataset, UPDATES)
-        student = load(student_of(teacher, dataset))
+        teacher = teacher_of(name, root, dataset)
+        student = load(distilled(root / f"{teacher.name}-student", teacher, dataset_name=dataset))
         show(score({name: load(teacher)}, ["default"], [1, 4, 10]))
         with_copies = Evaluator(reference, "efficientnet", training_images=load_images(dataset, 16))
         rows = score({f"{name} student": student}, ["default"], [1], evaluator=with_copies)

@@ -1,116 +1,106 @@
-"""The CIFAR-10 study behind docs/results.md: train every model, score every sampler, write the tables.
+"""The study behind docs/results.md: white against colored noise on a perfect, a well-trained and a weak network.
 
     python examples/benchmarks/study.py --output_dir runs/study
 
-It needs the `efficientnet` extra, and resumes where it stopped.
+It needs the `benchmarks` extra, and resumes where it stopped.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import study_pictures
+import study_tables
 import torch
 import tyro
-from study_models import MODELS, calibrated, trained
-from study_report import Result, write_report
+from study_recipes import STOCK, WHITE, curve_recipes, fixed_recipes, limit_recipes, main_recipes
+from study_regimes import Learned, Perfect, Regime
+from study_scoring import SEEDS, Cell, Scorer
 
-from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers.data import load_images
-from flicker_diffusers.evaluation import Evaluator, compare, load_reference
+from flicker_diffusers._files import write_text
+from flicker_diffusers._pictures import save_picture
+from flicker_diffusers._plotting import save_figure
 
-Section = Literal["baselines", "ours", "calibration", "variations", "fine_tuning", "paper"]
-FEW = [5, 10, 20]
-SPACINGS = {
-    "ddpm": ["trailing", "quadratic"],
-    "ddim": ["trailing", "quadratic"],
-    "dpmsolver++": ["trailing:clip", "quadratic:clip", "karras:clip"],
-}
+RegimeName = Literal["mixture", "fashion", "cifar"]
+CifarPart = Literal["baselines", "ours", "calibration", "variations", "fine_tuning", "paper"]
 
 
 @dataclass
-class Study:
+class Options:
     dataset_name: str = "uoft-cs/cifar10"
+    fashion_name: str = "zalando-datasets/fashion_mnist"
     output_dir: Path = Path("runs/study")
-    updates: int = 2500
+    updates: int = 6000
     """The training budget of one model, in updates of 64 images."""
-    num_samples: int = 2000
+    student_updates: int = 1600
+    num_samples: int = 1000
+    """For a reported score. The search of settings takes half as many."""
     dtype: Literal["bfloat16", "float32"] = "bfloat16"
-    """The network's precision in sampling. Use float32 on a CPU without native bfloat16."""
-    only: tuple[Section, ...] = ()
-    """Run these sections, and write no report."""
+    """A trained network's precision in sampling. Use float32 on a CPU without native bfloat16."""
+    only: tuple[RegimeName | CifarPart, ...] = ()
+    """Run and report these regimes alone. Any other of the names means `cifar`."""
 
-    def __post_init__(self) -> None:
-        self.results: list[Result] = []
-        self.training_images = load_images(self.dataset_name, 16)
-        self.evaluator = Evaluator(load_reference(self.dataset_name, 16), "efficientnet")
+    def regimes(self) -> list[Regime]:
+        root, budget = self.output_dir, (self.updates, self.student_updates, getattr(torch, self.dtype))
+        every = [
+            Perfect("mixture", "A perfect network (Gaussian mixture)", self.dataset_name, root / "mixture"),
+            Learned("fashion", "Fashion-MNIST", self.fashion_name, root / "fashion", *budget),
+            Learned("cifar", "CIFAR-10", self.dataset_name, root / "cifar", *budget),
+        ]
+        wanted = {name if name in ("mixture", "fashion") else "cifar" for name in self.only}
+        return [regime for regime in every if not wanted or regime.name in wanted]
 
-    def run(self, model: str, sampler: str, steps: Sequence[int], seeds: Sequence[int] | None = None) -> list[Result]:
-        """Score one sampler. Each training seed is also the sampling seed, so the spread covers both."""
-        results, dtype = [], getattr(torch, self.dtype)
-        for seed in seeds or range(MODELS[model][0]):
-            folder = trained(model, seed, self.output_dir / "models", self.dataset_name, self.updates)
-            folder = calibrated(folder, list(steps), self.dataset_name, dtype) if sampler == "calibrated" else folder
-            rows = compare(
-                *({model: FlickerDDPMPipeline.from_pretrained(folder, dtype=dtype)}, [sampler], steps),
-                *(self.evaluator, self.output_dir),
-                num_samples=self.num_samples,
-                seed=seed,
-                training_images=self.training_images,
-            )
-            results += [Result(model, sampler, seed, row.calls, row.evaluation.scores) for row in rows]
-        for result in results:
-            print(result, flush=True)
-        self.results += results
-        return results
 
-    def baselines(self) -> None:
-        """Every spacing is tried on seed 0 up to 20 calls. Seed 1 and the longer runs take the winner."""
-        for solver, spacings in SPACINGS.items():
-            tried = [r for spacing in spacings for r in self.run("white-1000", f"{solver}:{spacing}", FEW, [0])]
-            for steps in FEW:
-                best = min((r for r in tried if r.calls == steps), key=lambda r: r.distance).sampler
-                self.run("white-1000", best, [steps], [1])
-            self.run("white-1000", best, [50])
-            self.run("white-1000", best, [150], None if solver == "ddpm" else [0])
-        self.run("white-1000", "ddpm:trailing", [50, 150], [0])
+@dataclass(frozen=True)
+class Findings:
+    floor: Cell
+    main: list[Cell]
+    fixed: list[Cell]
+    checks: list[Cell]
+    """On one seed: the samplers' limits on the perfect network, or a trained one's learning curve."""
 
-    def ours(self) -> None:
-        self.run("flicker", "ddpm", [*FEW, 50])
-        self.run("flicker", "ddpm", [150], [0])
-        self.run("flicker", "dpmsolver++:quadratic:clip", FEW, [0])
 
-    def calibration(self) -> None:
-        for model in ("flicker", "white-1000"):
-            self.run(model, "calibrated", [5, 10])
+def measure(scorer: Scorer) -> Findings:
+    regime = scorer.regime
+    checks = curve_recipes(regime) if isinstance(regime, Learned) else limit_recipes()
+    return Findings(
+        floor=scorer.floor(),
+        checks=scorer.cells(checks, SEEDS[:1]),
+        main=scorer.cells(main_recipes(regime)),
+        fixed=scorer.cells(fixed_recipes(regime)),
+    )
 
-    def variations(self) -> None:
-        for model in ("eta-0.5", "eta-0.1", "measured", "flicker-150"):
-            self.run(model, "ddpm", FEW, [0])
-            self.run(model, "calibrated", [5], [0])
 
-    def fine_tuning(self) -> None:
-        for model in MODELS:
-            if model.startswith(("tuned", "scratch")):
-                self.run(model, "ddpm", [20])
+def report(scorer: Scorer, findings: Findings) -> None:
+    regime = scorer.regime
+    headline = [cell for cell in findings.main if cell.steps == cell.recipe.headline]
+    keys = [(cell.recipe.name, cell.recipe.noise) for cell in headline]
+    seconds = dict(zip(keys, scorer.seconds(headline), strict=True))
+    times = {key: value / seconds[STOCK, WHITE] for key, value in seconds.items()}
+    tables = {
+        "All measures": study_tables.all_measures([findings.floor, *headline, *findings.fixed], times),
+        "Feature distance against calls": study_tables.against_calls(findings.main),
+        "Where the speed-up comes from": study_tables.speedups(findings.main),
+        "Checks, on one seed": study_tables.all_measures(findings.checks, {}),
+    }
+    sections = [f"# {regime.title}", *(f"## {title}\n\n{table}" for title, table in tables.items())]
+    write_text(regime.folder / "tables.md", "\n\n".join(sections) + "\n")
+    save_picture(study_pictures.samples(headline), regime.folder / "samples.png", "study")
+    if isinstance(regime, Learned):
+        save_figure(study_pictures.training_curve(findings.checks, regime.title), regime.folder / "curve.png", "study")
 
-    def paper(self) -> None:
-        for model in ("white-150", "flicker-150"):
-            self.run(model, "ddpm:large:noclip", [150])
-        self.run("white-150", "ddpm:large:noclip:matched", [150])
-        for model in ("white-500", "flicker-500"):
-            self.run(model, "ddpm:large:noclip", [500])
 
-    def real_images(self) -> None:
-        for seed in range(2):
-            images, _ = self.training_images.read(range(seed * self.num_samples, (seed + 1) * self.num_samples))
-            self.results.append(Result("real", "training images", seed, 0, self.evaluator.score(images).scores))
+def main(options: Options) -> None:
+    cells, curves = {}, {}
+    for regime in options.regimes():
+        scorer = Scorer(regime, options.num_samples)
+        findings = measure(scorer)
+        report(scorer, findings)
+        cells[regime.name] = [findings.floor, *findings.main, *findings.fixed, *findings.checks]
+        curves[regime.title] = findings.main, findings.floor
+    write_text(options.output_dir / "study-results.csv", study_tables.as_csv(cells))
+    save_figure(study_pictures.quality(curves), options.output_dir / "comparison.png", "study")
 
 
 if __name__ == "__main__":
-    study = tyro.cli(Study, use_underscores=True, description=__doc__)
-    for section in study.only or ("baselines", "ours", "calibration", "variations", "fine_tuning", "paper"):
-        getattr(study, section)()
-    if not study.only:
-        study.real_images()
-        write_report(study.results, study.output_dir, study.num_samples)
+    main(tyro.cli(Options, use_underscores=True, description=__doc__))

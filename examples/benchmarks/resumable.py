@@ -1,0 +1,55 @@
+"""Models that a benchmark makes once. Each function picks up what an earlier call has left on disk."""
+
+from pathlib import Path
+from typing import Any
+
+from flicker_diffusers import FlickerDDPMPipeline
+from flicker_diffusers._files import read_json, write_json
+from flicker_diffusers.calibration import calibrate
+from flicker_diffusers.data import ImageDataset
+from flicker_diffusers.training import DistillationSettings, TrainingSettings, distill, train
+
+_NEVER = 10**6
+# The pipeline is saved at the end alone, so its index marks a finished run.
+_QUIET: dict[str, Any] = {
+    "mixed_precision": "auto",
+    "resume_from_checkpoint": "latest",
+    "checkpointing_steps": 200,
+    "checkpoints_total_limit": 1,
+    "save_model_epochs": _NEVER,
+    "save_images_epochs": _NEVER,
+    "logger": "none",
+}
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / "model_index.json").exists()
+
+
+def trained(folder: Path, **settings: Any) -> Path:
+    """`settings` go on top of the `tiny` preset."""
+    if not is_finished(folder):
+        result = train(TrainingSettings.from_preset("tiny", output_dir=str(folder), **_QUIET | settings))
+        if result.stopped_by:
+            raise KeyboardInterrupt
+    return folder
+
+
+def distilled(folder: Path, teacher: Path, **settings: Any) -> Path:
+    if not is_finished(folder):
+        result = distill(DistillationSettings(model=str(teacher), output_dir=str(folder), **_QUIET | settings))
+        if result.stopped_by:
+            raise KeyboardInterrupt
+    return folder
+
+
+def calibrated(
+    source: FlickerDDPMPipeline, steps: int, images: ImageDataset, record: Path, **options: Any
+) -> FlickerDDPMPipeline:
+    """A pipeline with `source`'s weights and one calibration. That is kept even if it is worse, to be measured."""
+    calibrations = read_json(record) if record.exists() else None
+    pipeline = FlickerDDPMPipeline(source.unet, source.scheduler, source.config.id2label, calibrations)
+    if calibrations is None:
+        calibrate(pipeline, images, steps, keep_if_worse=True, **options)
+        write_json(record, pipeline.config.calibrations)
+    return pipeline

@@ -1,0 +1,64 @@
+"""Intervals over seeds, and the split of a speed-up into its causes."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scipy import stats
+from study_recipes import CALIBRATED, COLORED, DDPM, DDPM_STUDENT, FLOW, FLOW_STUDENT, SOLVER, STOCK, WHITE
+from study_scoring import Cell
+
+DISTANCE = "frechet_distance"
+# Each rung may also use every recipe of the rungs before it.
+_RUNGS = {
+    "stock DDPM": (STOCK,),
+    "start": (DDPM,),
+    "solver": (SOLVER, FLOW),
+    "calibration or distillation": (CALIBRATED, DDPM_STUDENT, FLOW_STUDENT),
+}
+
+
+@dataclass(frozen=True)
+class Interval:
+    mean: float
+    radius: float | None
+    """Of Student's 95% interval for the mean. One value has none."""
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Interval":
+        if len(values) == 1:
+            return cls(values[0], None)
+        error = statistics.stdev(values) / math.sqrt(len(values))
+        return cls(statistics.mean(values), stats.t.ppf(0.975, len(values) - 1) * error)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.mean, spec) + ("" if self.radius is None else f" ± {self.radius:{spec}}")
+
+
+def distance(cell: Cell) -> Interval:
+    return Interval.of(cell.values(DISTANCE))
+
+
+def winner(white: Interval, colored: Interval) -> str:
+    """Lower is better. Intervals that overlap are a tie, and without intervals nothing is said."""
+    if white.radius is None or colored.radius is None:
+        return ""
+    if abs(white.mean - colored.mean) <= white.radius + colored.radius:
+        return "tie"
+    return WHITE if white.mean < colored.mean else COLORED
+
+
+def fewest_calls(cells: Sequence[Cell], bar: float) -> int | None:
+    """Among the measured counts, the fewest whose mean distance is at most `bar`."""
+    return min((cell.calls for cell in cells if distance(cell).mean <= bar), default=None)
+
+
+def ladder(cells: Sequence[Cell], bar: float) -> dict[str, int | None]:
+    """The calls that reach `bar` as white noise gains one means after another, and then with color in its place."""
+    calls: dict[str, int | None] = {}
+    allowed: tuple[str, ...] = ()
+    for rung, names in _RUNGS.items():
+        allowed += names
+        calls[rung] = fewest_calls([c for c in cells if c.recipe.noise == WHITE and c.recipe.name in allowed], bar)
+    return calls | {"color": fewest_calls([cell for cell in cells if cell.recipe.noise == COLORED], bar)}

@@ -1,0 +1,95 @@
+"""The parts of the benchmarks that decide what a figure means."""
+
+import csv
+import importlib
+import sys
+
+import pytest
+import torch
+from support.gaussian import data_covariance, ideal_denoiser, kernel
+from support.models import ROOT
+
+from flicker_diffusers import FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from flicker_diffusers.evaluation import Evaluation
+
+pytest.importorskip("sklearn")
+BENCHMARKS = ROOT / "examples" / "benchmarks"
+sys.path.append(str(BENCHMARKS))
+mixtures, recipes, scoring, statistics, tables = (
+    importlib.import_module(f"study_{name}") for name in ("mixture", "recipes", "scoring", "statistics", "tables")
+)
+
+
+# training_speed.py runs as it is imported.
+@pytest.mark.parametrize("name", sorted({path.stem for path in BENCHMARKS.glob("*.py")} - {"training_speed"}))
+def test_a_benchmark_imports_and_says_what_it_is_for(name):
+    assert importlib.import_module(name).__doc__
+
+
+def two_components():
+    covariance, means = data_covariance(), torch.tensor([-0.3, 0.4]).double().view(2, 1, 1, 1).repeat(1, 1, 4, 4)
+    return mixtures.Mixture(torch.tensor([0.3, 0.7]).double(), means, torch.stack([covariance, covariance / 3]))
+
+
+@pytest.mark.parametrize("eta", [None, 0.2])
+@pytest.mark.parametrize("kind", [FlickerDDPMScheduler, FlickerFlowMatchScheduler])
+def test_the_mixtures_denoiser_is_the_posterior_mean(kind, eta):
+    mixture, scheduler, timestep = two_components(), kind(noise_eta=eta), 120
+    noise, level = torch.eye(16).double() if eta is None else kernel(eta, 4, 4), scheduler.process.level(timestep)
+    sample = scheduler.process.add_noise(mixture.draw(20, 0), torch.randn(20, 1, 4, 4), timestep)
+    outputs, log_shares = [], []
+    for weight, mean, covariance in zip(*vars(mixture).values(), strict=True):
+        outputs.append(ideal_denoiser(scheduler, covariance, noise, mean=mean.flatten())(sample, timestep).sample)
+        marginal = level.signal * mean.flatten(), level.signal**2 * covariance + level.noise**2 * noise
+        log_shares.append(weight.log() + torch.distributions.MultivariateNormal(*marginal).log_prob(sample.flatten(1)))
+    expected = (torch.stack(log_shares).softmax(0).view(2, -1, 1, 1, 1) * torch.stack(outputs)).sum(0)
+    actual = mixtures.ExactDenoiser(mixture, scheduler.process)(sample, timestep).sample
+    assert torch.allclose(actual.double(), expected, atol=1e-3)
+
+
+def test_a_mixture_is_recovered_from_its_own_draws():
+    mixture = two_components()
+    mixture.means.mul_(5)
+    fitted = mixtures.Mixture.fit(mixture.draw(8000, 0), 2)
+    order = fitted.weights.argsort()
+    for name, expected in vars(mixture).items():
+        assert torch.allclose(getattr(fitted, name)[order], expected, atol=0.04)
+
+
+def cell(name, noise, calls, *distances):
+    def evaluation(distance):
+        scores = {"frechet_distance": distance, "spectrum_error": 0.1, "patch_swd": 5.0}
+        return Evaluation(scores, "features", 10, "data", "test", 10, network_calls=calls, precision=0.9, recall=0.5)
+
+    recipe = recipes.Recipe(name, noise, (), (), (calls,))
+    return scoring.Cell(recipe, calls, noise, name, dict(enumerate(map(evaluation, distances))))
+
+
+def test_intervals_that_overlap_are_a_tie():
+    white = statistics.Interval.of([9, 10, 11])
+    assert f"{white:.2f}" == "10.00 ± 2.48"
+    verdicts = [statistics.winner(white, statistics.Interval.of([x - 1, x, x + 1])) for x in (5, 6, 14, 15)]
+    assert verdicts == ["colored", "tie", "tie", "white"]
+    assert statistics.winner(white, statistics.Interval.of([1])) == ""
+
+
+def test_a_speed_up_is_split_by_the_fewest_calls_that_reach_the_bar():
+    cells = [
+        *(cell(recipes.STOCK, "white", calls, distance) for calls, distance in ((50, 120), (150, 100), (1000, 101))),
+        cell(recipes.DDPM, "white", 50, 99),
+        cell(recipes.SOLVER, "white", 10, 90),
+        cell(recipes.CALIBRATED, "white", 5, 110),
+        cell(recipes.CALIBRATED, "colored", 5, 95),
+    ]
+    by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
+    assert by_stock.endswith("100 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) |")
+    assert by_solver.endswith("90 | never | never | 10 | 10 (1×) | never |")
+
+
+def test_the_results_file_has_one_line_for_each_seed():
+    twice = [cell(recipes.STOCK, "white", 5, 30.0, 40.0)] * 2
+    first, second = csv.DictReader(tables.as_csv({"fashion": twice}).splitlines())
+    assert (
+        ",".join(first) == "model,sampler,calls,seed,frechet_distance,spectrum_error,patch_swd,regime,precision,recall"
+    )
+    assert (second["seed"], second["frechet_distance"], second["regime"]) == ("1", "40", "fashion")

@@ -85,3 +85,13 @@ def test_a_shallow_volume_has_right_gradients_in_bf16():
             torch.cat([g.flatten() for g in torch.autograd.grad(loss, list(network.mid_block.parameters()))])
         )
     assert (gradients[1] - gradients[0]).norm() < 0.1 * gradients[0].norm()
+
+
+def test_channels_last_volumes_train_to_the_same_network():
+    np.save("cubes.npy", np.random.default_rng(0).integers(0, 256, (4, 1, 8, 8, 8), dtype="u1"))
+    command = f"train --preset tiny --dataset_name cubes.npy {QUICK} --ddpm_num_inference_steps 1 --output_dir"
+    run(f"{command} plain")
+    run(f"{command} last --channels_last")
+    cube = torch.randn(1, 1, 8, 8, 8)
+    plain, last = (FlickerDDPMPipeline.from_pretrained(name).unet(cube, 9).sample for name in ("plain", "last"))
+    assert torch.allclose(plain, last, atol=1e-3)

@@ -146,10 +146,8 @@ class Options:
 
 def main(options: Options) -> None:
     root = options.output_dir
-    for name, source in {
-        "sounds": options.sounds,
-        "volumes": head_patches(options.head, root / "patches.npz"),
-    }.items():
+    sources = {"sounds": options.sounds, "volumes": head_patches(options.head, root / "patches.npz")}
+    for name, source in sources.items():
         contest = Contest(source, root / name, options.updates, getattr(torch, options.dtype))
         table = contest.table()
         write_text(root / f"{name}.md", f"{table}\n")

@@ -155,12 +155,13 @@ class Distilling:
         return self.process.loss(output, images, white, timesteps)
 
     def identity(self) -> dict[str, Any]:
-        student: dict[str, Any] = {
+        return {
+            "objective": self.command,
+            "teacher_weights": self.teacher.weights_hash,
             "student_timesteps": self.student.timesteps,
             "guidance_scale": self.student.guidance_scale,
+            "gain_limit": self.student.gain_limit,
         }
-        student |= {"gain_limit": self.student.gain_limit}
-        return {"objective": self.command, "teacher_weights": self.teacher.weights_hash, **student}
 
     def pipeline(self, unet: Any, info: dict[str, Any]) -> FlickerDDPMPipeline:
         info = info | {"distilled_from": Path(self.settings.model or "a pipeline").name}

@@ -31,7 +31,7 @@ class Options:
     fashion_name: str = "zalando-datasets/fashion_mnist"
     output_dir: Path = Path("runs/study")
     updates: int = 6000
-    """The training budget of one model, in updates of 64 images."""
+    """The training budget of one Fashion-MNIST model, in updates of 64 images. A CIFAR-10 model gets half."""
     student_updates: int = 1600
     num_samples: int = 1000
     """For a reported score. The search of settings takes half as many."""
@@ -41,11 +41,14 @@ class Options:
     """Run and report these regimes alone. Any other of the names means `cifar`."""
 
     def regimes(self) -> list[Regime]:
-        root, budget = self.output_dir, (self.updates, self.student_updates, getattr(torch, self.dtype))
+        root, dtype, half = self.output_dir, getattr(torch, self.dtype), max(1, self.updates // 2)
+        shared = {"student_updates": self.student_updates, "dtype": dtype}
         every = [
             Perfect("mixture", "A perfect network (Gaussian mixture)", self.dataset_name, root / "mixture"),
-            Learned("fashion", "Fashion-MNIST", self.fashion_name, root / "fashion", *budget),
-            Learned("cifar", "CIFAR-10", self.dataset_name, root / "cifar", *budget),
+            Learned(
+                "fashion", "Fashion-MNIST", self.fashion_name, root / "fashion", self.updates, has_curve=True, **shared
+            ),
+            Learned("cifar", "CIFAR-10", self.dataset_name, root / "cifar", half, **shared),
         ]
         wanted = {name if name in ("mixture", "fashion") else "cifar" for name in self.only}
         return [regime for regime in every if not wanted or regime.name in wanted]
@@ -86,7 +89,7 @@ def report(scorer: Scorer, findings: Findings) -> None:
     sections = [f"# {regime.title}", *(f"## {title}\n\n{table}" for title, table in tables.items())]
     write_text(regime.folder / "tables.md", "\n\n".join(sections) + "\n")
     save_picture(study_pictures.samples(headline), regime.folder / "samples.png", "study")
-    if isinstance(regime, Learned):
+    if isinstance(regime, Learned) and regime.has_curve:
         save_figure(study_pictures.training_curve(findings.checks, regime.title), regime.folder / "curve.png", "study")
 
 

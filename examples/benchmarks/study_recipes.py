@@ -10,6 +10,7 @@ CALIBRATED, DDPM_STUDENT, FLOW_STUDENT = "calibrated", "distilled DDPM", "distil
 CALLS = (1, 2, 3, 5, 10, 20, 50)
 _SPACINGS = ("trailing", "quadratic")
 _FLOW_MODELS = {WHITE: ("white-flow",), COLORED: ("flow",)}
+_SHORT_MODELS = {WHITE: ("white-150",), COLORED: ("flicker",)}
 _CONSISTENT = (
     *("ddpm", "ddpm:second", "ddim", "dpmsolver++", "sde-dpmsolver++"),
     *("unipc", "euler", "euler-ancestral", "heun"),
@@ -57,7 +58,7 @@ def main_recipes(regime: Regime) -> list[Recipe]:
         ]
         if isinstance(regime, Learned):
             recipes += [
-                Recipe(DDPM_STUDENT, noise, models, ("distilled",), (1,), 1),
+                Recipe(DDPM_STUDENT, noise, _SHORT_MODELS[noise], ("distilled",), (1,), 1),
                 Recipe(FLOW_STUDENT, noise, flow, ("distilled",), (1,), 1),
             ]
     return recipes
@@ -99,9 +100,10 @@ def limit_recipes() -> list[Recipe]:
 
 def curve_recipes(regime: Learned) -> list[Recipe]:
     """Is the network well trained? Each budget is a run of its own, with a whole learning-rate curve."""
-    budgets = [max(1, round(regime.updates * factor)) for factor in (1 / 4, 1 / 2, 1, 2)]
+    factors = (1 / 4, 1 / 2, 1, 2) if regime.has_curve else ()
+    budgets = [max(1, round(regime.updates * factor)) for factor in factors]
     return [
-        Recipe(f"{updates} updates", noise, (f"{model}@{updates}",), ("flow:second",), (20,))
-        for noise, (model,) in _FLOW_MODELS.items()
+        Recipe(f"{updates} updates", noise, (f"{model}@{updates}",), ("ddpm:second:trailing:clip:matched",), (20,))
+        for noise, (model,) in _SHORT_MODELS.items()
         for updates in budgets
     ]

@@ -31,6 +31,7 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 _NETWORK = {"_class_name": "FlickerUNetNDModel", "ndim": 2, "block_out_channels": [16, 32, 64]}
 _LEARNING = {"train_batch_size": 64, "class_conditional": True, "label_dropout": 0.0, "channels_last": True}
+_OPTIMIZER = {"optimizer": "muon", "learning_rate": 1e-2}
 _LUMA = torch.tensor([0.299, 0.587, 0.114])
 
 
@@ -67,6 +68,8 @@ class Learned(Regime):
     updates: int
     student_updates: int
     dtype: torch.dtype
+    has_curve: bool = False
+    """Also train for shorter and for longer, to show how far the network has converged."""
 
     @cached_property
     def training(self) -> ImageDataset:
@@ -87,7 +90,7 @@ class Learned(Regime):
             model_config_name_or_path=str(network),
             max_train_steps=updates,
             seed=seed,
-            **_LEARNING | MODELS[kind],
+            **_LEARNING | _OPTIMIZER | MODELS[kind],
         )
 
     def model(self, name: str, seed: int) -> FlickerDDPMPipeline:

@@ -50,7 +50,7 @@ def training_curve(cells: Sequence[Cell], title: str) -> Figure:
     for noise, style in _STYLES.items():
         own = [cell for cell in cells if cell.recipe.noise == noise]
         updates = [int(cell.model.partition("@")[2]) for cell in own]
-        _curve(axes[0, 0], updates, own, label=f"flow, {noise}", color=COLORS[0], **style)
+        _curve(axes[0, 0], updates, own, label=f"DDPM, {noise}", color=COLORS[0], **style)
     axes[0, 0].set(xscale="log", title=title, xlabel="updates", ylabel=_DISTANCE_LABEL, ylim=(0, None))
     axes[0, 0].legend(frameon=False)
     return figure

@@ -191,7 +191,7 @@ class _Builder:
     def nothing_read(self) -> ValueError:
         causes = [f"{len(self.skipped):,} were skipped, such as {name} ({why})." for name, why in self.skipped.items()]
         cause = " ".join(causes[:1] + self.notes.messages()) or "Check the path and the files."
-        return ValueError(f"{self.settings.source} holds no images that can be read. {cause}")
+        return ValueError(f"{self.settings.source} holds nothing that can be read. {cause}")
 
 
 def build(

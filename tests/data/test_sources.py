@@ -147,7 +147,7 @@ def test_dead_leaves_are_repeatable_and_split(tmp_path):
         (lambda root: root / "missing", "does not exist"),
         (lambda root: "nobody/nothing", "could not be loaded from the Hub.*dead-leaves"),
         (lambda root: written(root / "a.zip", lambda p: p.write_text("x")), "damaged"),
-        (lambda root: written(root / "a.npy", lambda p: np.save(p, PIXELS[:0])), "holds no images"),
+        (lambda root: written(root / "a.npy", lambda p: np.save(p, PIXELS[:0])), "holds nothing that can be read"),
         (lambda root: written(root / "a.npy", lambda p: np.save(p, PIXELS / 50 - 2)), "run from -2 to"),
         (lambda root: written(root / "a.npy", lambda p: np.save(p, PIXELS.ravel())), "has the shape"),
         (lambda root: written(root / "a.npz", lambda p: np.savez(p, a=PIXELS, b=PIXELS)), "--image_column"),

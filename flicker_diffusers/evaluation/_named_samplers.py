@@ -107,9 +107,14 @@ class SamplerSpec:
             distillation=config.distillation,
             data_info=config.data_info,
         )
-        if "quadratic" in self.modifiers:
-            return pipeline, {"timesteps": _timesteps.quadratic(total, min(steps, total))}
-        return pipeline, {"num_inference_steps": min(steps, total)}
+        return pipeline, self._grid_options(total, min(steps, total))
+
+    def _grid_options(self, total: int, steps: int) -> dict[str, Any]:
+        if "quadratic" not in self.modifiers:
+            return {"num_inference_steps": steps}
+        if self.name == "flow":  # its timesteps are continuous, and pure noise is at `total` itself
+            return {"timesteps": [total * (rank / steps) ** 2 for rank in range(steps, 0, -1)]}
+        return {"timesteps": _timesteps.quadratic(total, steps)}
 
     def _calibrations(self, source: FlickerDDPMPipeline, scheduler: Any) -> dict[str, Any] | None:
         """A stock solver takes a calibration's start, as in the pipeline. Our own named steps stay plain."""

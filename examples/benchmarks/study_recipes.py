@@ -54,7 +54,7 @@ def main_recipes(regime: Regime) -> list[Recipe]:
             Recipe(DDPM, noise, models, ancestral, (*CALLS, 150), 20),
             Recipe(SOLVER, noise, models, solvers, CALLS, 10),
             Recipe(FLOW, noise, flow, flows, CALLS, 10),
-            Recipe(CALIBRATED, noise, models + flow, ("calibrated",), (2, 3, 5), 5),
+            Recipe(CALIBRATED, noise, models + flow, ("calibrated",), (2, 3, 5, 10), 5),
         ]
         if isinstance(regime, Learned):
             recipes += [

@@ -9,7 +9,9 @@ import torch
 from ..process import ForwardProcess
 
 # Candidates for the first σ, the last σ of the fine detail, and the power in which σ is evenly spaced.
-_CHOICES = ((6.0, 2.5, 15.0), (0.035, 0.015, 0.08), (5.0, 2.0, 20.0))
+_FIRST, _LAST, _POWERS = (6.0, 2.5, 15.0), (0.035, 0.015, 0.08), (5.0, 2.0, 20.0)
+# With so few steps, one that only polishes the fine detail can be too dear.
+_FEW_STEPS, _EARLY_LAST = 3, (0.2, 0.5)
 
 
 class Levels:
@@ -36,8 +38,9 @@ class Levels:
 
     def search(self, count: int, loss: Callable[[tuple[int, ...]], float]) -> list[int]:
         """Improve one of the three choices at a time."""
-        loss, best = cache(loss), [choices[0] for choices in _CHOICES]
-        for axis, choices in enumerate(_CHOICES):
+        axes = (_FIRST, _LAST + _EARLY_LAST if count <= _FEW_STEPS else _LAST, _POWERS)
+        loss, best = cache(loss), [choices[0] for choices in axes]
+        for axis, choices in enumerate(axes):
             trials = [[*best[:axis], choice, *best[axis + 1 :]] for choice in choices]
             best = min(trials, key=lambda trial: loss(self.grid(count, *trial)))
         return list(self.grid(count, *best))

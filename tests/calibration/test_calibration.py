@@ -149,3 +149,9 @@ def test_a_named_solver_takes_the_calibrated_start_as_in_the_pipeline(toy):
     pipeline.scheduler = diffusers.DPMSolverMultistepScheduler.from_config(pipeline.scheduler.config)
     assert torch.equal(seeded(named, options["num_inference_steps"]), seeded(pipeline, 5))
     assert not torch.equal(seeded(pipeline, 5), seeded(pipeline, 5, use_calibration=False))
+
+
+def test_the_search_can_end_two_steps_at_a_high_noise_level():
+    process = FlickerDDPMScheduler(noise_eta=None).process
+    _, last = Levels(process, (8, 8)).search(2, lambda grid: abs(process.level(grid[-1]).sigma - 0.5))
+    assert process.level(last).sigma == pytest.approx(0.5, abs=0.01)

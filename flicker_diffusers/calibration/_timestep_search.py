@@ -10,8 +10,9 @@ from ..process import ForwardProcess
 
 # Candidates for the first σ, the last σ of the fine detail, and the power in which σ is evenly spaced.
 _FIRST, _LAST, _POWERS = (6.0, 2.5, 15.0), (0.035, 0.015, 0.08), (5.0, 2.0, 20.0)
-# With so few steps, one that only polishes the fine detail can be too dear.
-_FEW_STEPS, _EARLY_LAST = 3, (0.2, 0.5)
+# Two steps cannot spare one for the fine detail alone, although that grid looks best before its coefficients are
+# fitted.
+_LAST_OF_TWO = (0.2, 0.5)
 
 
 class Levels:
@@ -38,7 +39,7 @@ class Levels:
 
     def search(self, count: int, loss: Callable[[tuple[int, ...]], float]) -> list[int]:
         """Improve one of the three choices at a time."""
-        axes = (_FIRST, _LAST + _EARLY_LAST if count <= _FEW_STEPS else _LAST, _POWERS)
+        axes = (_FIRST, _LAST_OF_TWO if count == 2 else _LAST, _POWERS)
         loss, best = cache(loss), [choices[0] for choices in axes]
         for axis, choices in enumerate(axes):
             trials = [[*best[:axis], choice, *best[axis + 1 :]] for choice in choices]

@@ -151,7 +151,7 @@ def test_a_named_solver_takes_the_calibrated_start_as_in_the_pipeline(toy):
     assert not torch.equal(seeded(pipeline, 5), seeded(pipeline, 5, use_calibration=False))
 
 
-def test_the_search_can_end_two_steps_at_a_high_noise_level():
+def test_two_steps_end_at_a_high_noise_level_even_if_the_trial_prefers_a_low_one():
     process = FlickerDDPMScheduler(noise_eta=None).process
-    _, last = Levels(process, (8, 8)).search(2, lambda grid: abs(process.level(grid[-1]).sigma - 0.5))
-    assert process.level(last).sigma == pytest.approx(0.5, abs=0.01)
+    _, last = Levels(process, (8, 8)).search(2, lambda grid: grid[-1])
+    assert process.level(last).sigma == pytest.approx(0.2, abs=0.01)

@@ -82,8 +82,19 @@ def test_a_speed_up_is_split_by_the_fewest_calls_that_reach_the_bar():
         cell(recipes.CALIBRATED, "colored", 5, 95),
     ]
     by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
-    assert by_stock.endswith("100 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) |")
-    assert by_solver.endswith("90 | never | never | 10 | 10 (1×) | never |")
+    assert by_stock.endswith("100.0 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) |")
+    assert by_solver.endswith("90.0 | never | never | 10 | 10 (1×) | never |")
+
+
+def test_a_bar_is_also_set_at_the_top_of_the_baselines_interval():
+    cells = [
+        cell(recipes.STOCK, "white", 1000, 9, 10, 11),
+        cell(recipes.SOLVER, "white", 20, 11, 12, 13),
+        cell(recipes.SOLVER, "colored", 20, 9, 9, 9),
+    ]
+    strict, loose = tables.speedups(cells).splitlines()[2:4]
+    assert strict.endswith("10.0 | 1000 | 1000 (1×) | 1000 (1×) | 1000 (1×) | 20 (50×) |")
+    assert loose.endswith("12.5 | 1000 | 1000 (1×) | 20 (50×) | 20 (1×) | 20 (1×) |")
 
 
 def test_the_results_file_has_one_line_for_each_seed():

@@ -63,14 +63,20 @@ def all_measures(cells: Sequence[Cell], times: Mapping[tuple[str, str], float]) 
 
 
 def speedups(cells: Sequence[Cell]) -> str:
-    """The fewest calls that reach two bars, and each rung's factor over the one before."""
+    """The fewest calls that reach each bar, and each rung's factor over the one before.
+
+    A baseline's best mean is one bar. Near the floor chance decides that one, so the top of its interval is another.
+    """
     rows, calls = [], {}
     for name in (STOCK, SOLVER):
-        bar = min(distance(cell).mean for cell in cells if (cell.recipe.name, cell.recipe.noise) == (name, WHITE))
-        calls = ladder(cells, bar)
-        counts = list(calls.values())
-        texts = [_rung(count, before) for count, before in zip(counts, [None, *counts], strict=False)]
-        rows.append([f"{name}, white, at its best: {bar:.0f}", *texts])
+        distances = [distance(cell) for cell in cells if (cell.recipe.name, cell.recipe.noise) == (name, WHITE)]
+        best = min(distances, key=lambda interval: interval.mean)
+        bars = {"at its best": best.mean} | ({"within its interval": best.mean + best.radius} if best.radius else {})
+        for title, bar in bars.items():
+            calls = ladder(cells, bar)
+            counts = list(calls.values())
+            texts = [_rung(count, before) for count, before in zip(counts, [None, *counts], strict=False)]
+            rows.append([f"{name}, white, {title}: {bar:.1f}", *texts])
     return _markdown(["Bar", *calls], rows)
 
 

@@ -84,8 +84,9 @@ def report(scorer: Scorer, findings: Findings) -> None:
         "All measures": study_tables.all_measures([findings.floor, *headline, *findings.fixed], times),
         "Feature distance against calls": study_tables.against_calls(findings.main),
         "Where the speed-up comes from": study_tables.speedups(findings.main),
-        "Checks, on one seed": study_tables.all_measures(findings.checks, {}),
     }
+    if findings.checks:
+        tables["Checks, on one seed"] = study_tables.all_measures(findings.checks, {})
     sections = [f"# {regime.title}", *(f"## {title}\n\n{table}" for title, table in tables.items())]
     write_text(regime.folder / "tables.md", "\n\n".join(sections) + "\n")
     save_picture(study_pictures.samples(headline), regime.folder / "samples.png", "study")

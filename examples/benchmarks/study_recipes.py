@@ -11,6 +11,7 @@ CALLS = (1, 2, 3, 5, 10, 20, 50)
 _SPACINGS = ("trailing", "quadratic")
 _FLOW_MODELS = {WHITE: ("white-flow",), COLORED: ("flow",)}
 _SHORT_MODELS = {WHITE: ("white-150",), COLORED: ("flicker",)}
+_LONG_MODELS = {WHITE: ("white-1000",), COLORED: ("flicker-1000",)}
 _CONSISTENT = (
     *("ddpm", "ddpm:second", "ddim", "dpmsolver++", "sde-dpmsolver++"),
     *("unipc", "euler", "euler-ancestral", "heun"),
@@ -86,13 +87,13 @@ def fixed_recipes(regime: Regime) -> list[Recipe]:
 def limit_recipes() -> list[Recipe]:
     """For the perfect network: does each sampler reach the exact draws, given enough steps?"""
     recipes = []
-    for noise, long, short in ((WHITE, "white-1000", "white-150"), (COLORED, "flicker-1000", "flicker")):
+    for noise in (WHITE, COLORED):
         for sampler in _CONSISTENT:
             # First-order steps that redraw noise are the slowest to converge.
             steps = 1000 if sampler in ("ddpm", "euler-ancestral") else 250
-            recipes.append(Recipe(f"T = 1000, {sampler}", noise, (long,), (sampler,), (steps,)))
+            recipes.append(Recipe(f"T = 1000, {sampler}", noise, _LONG_MODELS[noise], (sampler,), (steps,)))
         for sampler in ("dpmsolver++", "dpmsolver++:matched"):
-            recipes.append(Recipe(f"T = 150, {sampler}", noise, (short,), (sampler,), (150,)))
+            recipes.append(Recipe(f"T = 150, {sampler}", noise, _SHORT_MODELS[noise], (sampler,), (150,)))
         for sampler in ("flow", "flow:second", "flow:stochastic"):
             recipes.append(Recipe(sampler, noise, _FLOW_MODELS[noise], (sampler,), (250,)))
     return recipes

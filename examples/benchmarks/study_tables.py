@@ -62,17 +62,21 @@ def all_measures(cells: Sequence[Cell], times: Mapping[tuple[str, str], float]) 
     return _markdown(["Recipe", "Noise", "Calls", *titles, "Time", "Ahead"], rows)
 
 
-def speedups(cells: Sequence[Cell]) -> str:
-    """The fewest calls that reach each bar, and each rung's factor over the one before.
+def _bars(baseline: Sequence[Cell]) -> dict[str, float]:
+    """Its best mean. Near the floor chance decides that one, so also the top of its interval."""
+    best = min(map(distance, baseline), key=lambda interval: interval.mean)
+    bars = {"at its best": best.mean}
+    if best.radius:
+        bars["within its interval"] = best.mean + best.radius
+    return bars
 
-    A baseline's best mean is one bar. Near the floor chance decides that one, so the top of its interval is another.
-    """
+
+def speedups(cells: Sequence[Cell]) -> str:
+    """The fewest calls that reach each baseline's bars, and each rung's factor over the one before."""
     rows, calls = [], {}
     for name in (STOCK, SOLVER):
-        distances = [distance(cell) for cell in cells if (cell.recipe.name, cell.recipe.noise) == (name, WHITE)]
-        best = min(distances, key=lambda interval: interval.mean)
-        bars = {"at its best": best.mean} | ({"within its interval": best.mean + best.radius} if best.radius else {})
-        for title, bar in bars.items():
+        baseline = [cell for cell in cells if (cell.recipe.name, cell.recipe.noise) == (name, WHITE)]
+        for title, bar in _bars(baseline).items():
             calls = ladder(cells, bar)
             counts = list(calls.values())
             texts = [_rung(count, before) for count, before in zip(counts, [None, *counts], strict=False)]

@@ -2,14 +2,10 @@
 
 from typing import Any
 
+from ._bundled import find_bundled
 from .pipeline import FlickerDDPMPipeline
-
-BUNDLED = "bundled"
 
 
 def open_model(name: str, **options: Any) -> FlickerDDPMPipeline:
     """A folder, a Hub id, `bundled`, or `bundled:NAME`."""
-    kind, _, which = name.partition(":")
-    if kind == BUNDLED:
-        return FlickerDDPMPipeline.from_bundled(which or "cifar10", **options)
-    return FlickerDDPMPipeline.from_pretrained(name, **options)
+    return FlickerDDPMPipeline.from_pretrained(find_bundled(name) or name, **options)

@@ -8,6 +8,7 @@ import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput, SchedulerMixin, UNet2DModel
 from typing_extensions import Self
 
+from ._bundled import bundled_folder
 from ._files import StrPath
 from ._units import Units
 from ._validation import check_choice, check_count
@@ -25,8 +26,6 @@ from .sampling._network import GuidedNetwork, Labels, classes_of
 from .scheduler._swap import TrainedOn
 
 __all__ = ["FlickerDDPMPipeline"]
-
-_BUNDLED = Path(__file__).parent / "bundled"
 
 
 class FlickerDDPMPipeline(DiffusionPipeline):
@@ -88,8 +87,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
     @classmethod
     def from_bundled(cls, name: str = "cifar10", **kwargs: Any) -> Self:
         """A small class-conditional CIFAR-10 model that ships with the package."""
-        check_choice("bundled model", name, sorted(path.parent.name for path in _BUNDLED.glob(f"*/{_layout.INDEX}")))
-        return cls.from_pretrained(_BUNDLED / name, **kwargs)
+        return cls.from_pretrained(bundled_folder(name), **kwargs)
 
     def save_pretrained(
         self,

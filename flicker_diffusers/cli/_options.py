@@ -6,10 +6,10 @@ from typing import Literal
 
 from tyro.conf import Positional
 
+from .._bundled import BUNDLED
 from ..data import DataSettings
 from ..training import DistillationSettings
 
-BUNDLED = "bundled"
 Dtype = Literal["float32", "bfloat16", "float16"]
 
 

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .._bundled import find_bundled
 from .._locations import HubUnreachableError, cache_root, is_in_datasets_cache, locate_dataset, locate_model
 from .._outputs import check_files, check_folder
 from .._validation import check_count
 from ..data import DataSettings
 from ..training.settings import RunSettings
-from ._options import BUNDLED
 
 _LEAST = {
     **dict.fromkeys(("num_images", "num_inference_steps", "steps", "batch_size", "min_tile_size", "iterations"), 1),
@@ -56,7 +56,7 @@ def _check_inputs(options: Any) -> None:
             raise FileNotFoundError(f"--{flag} {path} does not exist. Check the path.")
     named = [getattr(options, name, None) for name in ("model", "pretrained_model_name_or_path")]
     for model in [*named, *getattr(options, "models", ())]:
-        if model and model.partition(":")[0] != BUNDLED:
+        if model and not find_bundled(model):
             locate_model(
                 model, token=getattr(options, "hub_token", None), cache_dir=getattr(options, "cache_dir", None)
             )

@@ -1,10 +1,12 @@
 """From settings to the data set, the network and the scheduler."""
 
 import logging
+import os
 from typing import Any
 
 import torch
 
+from .._bundled import find_bundled
 from ..data import ImageDataset
 from ..data.dataset import load_for_training
 from ..hub._loading import load_unet
@@ -40,10 +42,17 @@ def _class_names(settings: TrainingSettings, dataset: ImageDataset) -> list[str]
     return dataset.class_names
 
 
+def _pretrained(settings: TrainingSettings) -> Any:
+    name = settings.pretrained_model_name_or_path
+    if name is None:
+        return None
+    source = name if os.path.exists(name) else find_bundled(os.fspath(name)) or name
+    return load_unet(source, settings.hub_token, settings.cache_dir)
+
+
 def build(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[str], Any]:
     """The network, its data, its class names and its scheduler. A given model is checked before any data is read."""
-    name = settings.pretrained_model_name_or_path
-    pretrained = None if name is None else load_unet(name, settings.hub_token, settings.cache_dir)
+    pretrained = _pretrained(settings)
     given = _networks.given_config(settings, pretrained)
     resolution = (given or {}).get("sample_size") if settings.resolution is None else settings.resolution
     dataset = load_for_training(settings, resolution)

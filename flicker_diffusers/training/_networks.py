@@ -84,7 +84,7 @@ def inherit(network: Any, pretrained: Any) -> None:
     """Start from `pretrained`, adapting the layers that depend on the classes and the channels."""
     weights, own = dict(core_of(pretrained).state_dict()), core_of(network).state_dict()
     old_channels, channels = pretrained.config.in_channels, network.config.in_channels
-    becomes_gray = (old_channels, channels) == (3, 1) and isinstance(pretrained, UNet2DModel)
+    becomes_gray = (old_channels, channels) == (3, 1) and isinstance(core_of(pretrained), UNet2DModel)
     if old_channels != channels and not becomes_gray:
         raise ValueError(
             f"The pretrained model has {old_channels} channels and the data has {channels}. Convert the images, "
@@ -93,7 +93,8 @@ def inherit(network: Any, pretrained: Any) -> None:
     for key in ("conv_out.weight", "conv_out.bias"):
         weights[key] = weights[key][: len(own[key])]  # drops a learned variance
     if becomes_gray:
-        weights["conv_in.weight"] = weights["conv_in.weight"].sum(1, keepdim=True)
+        by_view_and_color = weights["conv_in.weight"].unflatten(1, (-1, old_channels))
+        weights["conv_in.weight"] = by_view_and_color.sum(2)
     key = "class_embedding.weight"
     if key in weights and (key not in own or own[key].shape != weights[key].shape):
         weights["time_embedding.linear_2.bias"] = weights["time_embedding.linear_2.bias"] + weights.pop(key).mean(0)

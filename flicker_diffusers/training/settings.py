@@ -30,7 +30,7 @@ class _Model:
     model_config_name_or_path: str | None = None
     """A UNet2DModel config to use in place of the preset's network."""
     pretrained_model_name_or_path: str | None = None
-    """A pipeline with a UNet2DModel to fine-tune."""
+    """A pipeline to fine-tune: one with a UNet2DModel, one from this trainer, or `bundled`."""
     resolution: int | str | None = None
     """One side (64), HEIGHTxWIDTH (48x64), DxHxW for volumes, or a length for signals. By default the given model's
     size; or else 32 for pictures, and the data's own for anything else."""

@@ -111,6 +111,23 @@ def test_fine_tuning_starts_from_the_pretrained_function(toy, tmp_path, source, 
     assert tuned.scheduler.config.predict_white_noise and tuned.scheduler.config.trained_noise == "colored"
 
 
+@pytest.mark.parametrize("source", ["bundled", "whitened"])
+def test_a_color_model_is_fine_tuned_on_gray_images_from_its_first_channel(toy, tmp_path, monkeypatch, source):
+    monkeypatch.chdir(tmp_path)
+    original = FlickerDDPMPipeline.from_bundled()
+    if source == "whitened":
+        original = run(toy, source, preset="small", model_config_name_or_path=None)
+    np.save("gray.npy", np.random.default_rng(0).integers(0, 256, (4, 8, 8), dtype=np.uint8))
+    options = {"model_config_name_or_path": None, "pretrained_model_name_or_path": source, "resolution": 8}
+    tuned = run(toy, "out", dataset_name="gray.npy", learning_rate=1e-12, **options)
+    weights = original.unet.state_dict()
+    for key in (key for key in weights if "class_embedding" in key):
+        weights[key].copy_(weights[key].mean(0))  # what a model without classes inherits
+    gray = torch.randn(1, 1, 8, 8)
+    expected = original.unet(gray.expand(-1, 3, -1, -1), 9, torch.tensor([0])).sample[:, :1]
+    assert torch.allclose(tuned.unet(gray, 9).sample, expected, atol=1e-4)
+
+
 def test_a_plain_loop_becomes_a_flicker_one_by_its_scheduler_line(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["plain_loop.py", "25", str(tmp_path)])
     names = runpy.run_path(str(ROOT / "examples" / "plain_loop.py"), run_name="__main__")

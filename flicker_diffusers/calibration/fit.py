@@ -97,7 +97,8 @@ class _Fit:
         if self.classes.names:
             labels = torch.randint(len(self.classes.names), (self.batch_size,), generator=generator).tolist()
         network: Any = GuidedNetwork(unet, self.classes, labels, self.guidance, self.device)
-        width = unet.config.get("block_out_channels", [_USUAL_WIDTH])[0]
+        layout = unet.config.get("unet_config") or unet.config
+        width = layout.get("block_out_channels", [_USUAL_WIDTH])[0]
         load = len(sampler.timesteps) * self.batch_size * math.prod(self.shape[1:]) * width
         if torch.is_grad_enabled() and load > _ACTIVATION_BUDGET:
             network = partial(checkpoint, network, use_reentrant=False)

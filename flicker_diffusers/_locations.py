@@ -124,9 +124,14 @@ def locate_model(name: str, subfolder: str = "", **options: Any) -> bool:
     )
 
     def request(seconds: float) -> None:
-        url = hub.hf_hub_url(name, files[0], revision=revision)
-        # The client's own calls retry a refusal until the time is up, which would hide its status.
-        response = hub.get_session().head(url, headers=build_hf_headers(token=options.get("token")), timeout=seconds)
+        headers = build_hf_headers(token=options.get("token"))
+        for file in files:
+            # The client's own calls retry a refusal until the time is up, which would hide its status.
+            url = hub.hf_hub_url(name, file, revision=revision)
+            response = hub.get_session().head(url, headers=headers, timeout=seconds)
+            # A mirror's bare 404 does not say whether the repo or only this file is missing.
+            if response.status_code != 404 or "X-Error-Code" in response.headers:
+                break
         with suppress(EntryNotFoundError):  # the repo is there, and the loader says what it lacks
             if response.status_code >= 400:
                 hf_raise_for_status(response)

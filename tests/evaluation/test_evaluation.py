@@ -65,6 +65,15 @@ def test_transformers_vision_models_score_and_their_statistics_are_cached(kind, 
     assert Evaluator(leaves, str(tmp_path / kind), max_reference=64).score(-images).scores["frechet_distance"] > 1e-4
 
 
+def test_a_feature_model_loads_from_a_mirror_that_gives_no_reason_for_a_404(hub, leaves, tmp_path):
+    config = transformers.ResNetConfig(hidden_sizes=[8], depths=[1], embedding_size=8)
+    transformers.AutoModel.from_config(config).save_pretrained(tmp_path)
+    hub.commit_folder("me/mirrored-features", tmp_path)
+    hub.mirrored.add("me/mirrored-features")
+    result = Evaluator(leaves, "me/mirrored-features", max_reference=8).score(leaves.read(leaves.subset(8))[0])
+    assert result.extractor == "me/mirrored-features" and result.scores["frechet_distance"] < 1e-4
+
+
 def test_fid_and_kid_match_torch_fidelity(leaves, tmp_path):
     fidelity = pytest.importorskip("torch_fidelity", exc_type=ImportError)
     import torch_fidelity.feature_extractor_inceptionv3 as inception

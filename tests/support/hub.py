@@ -15,7 +15,7 @@ TOKEN = "hf_standInToken0123456789"
 class StandInHub:
     def __init__(self):
         self.repos, self.private, self.blobs, self.fail_commits, self.requests = {}, set(), {}, False, 0
-        self.refusals, self.downloads = {}, []
+        self.refusals, self.downloads, self.mirrored = {}, [], set()
         server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"hub": self}))
         self.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -131,6 +131,8 @@ class _Handler(BaseHTTPRequestHandler):
         if kind != "resolve":
             facts = {"id": repo.removeprefix("datasets/"), "sha": sha, "private": repo in self.hub.private}
             return self.reply(facts | {"siblings": [{"rfilename": name} for name in files]})
+        if path not in files and repo in self.hub.mirrored:
+            return self.reply({}, 404)
         if path not in files:
             return self.reply({}, 404, X_Error_Code="EntryNotFound", X_Repo_Commit=sha)
         return self.send_file(path, files[path], ETag=f'"{hashlib.sha1(files[path]).hexdigest()}"', X_Repo_Commit=sha)

@@ -3,7 +3,8 @@
 This needs no download, and it shares no weights with the extractors that `evaluate` scores with.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch.nn import functional
 
 from ..sampling._network import GuidedNetwork
 
+REAL_IMAGES = 3000
 _RIDGE = 0.02
 _FILTERS = 32
 _OCTAVES = 4
@@ -63,11 +65,17 @@ def _likeness(points: torch.Tensor) -> torch.Tensor:
 class Critic:
     """The squared maximum mean discrepancy (MMD), with a Gaussian kernel on whitened features."""
 
-    def __init__(self, network: GuidedNetwork, timestep: int, real_batches: Iterable[torch.Tensor]) -> None:
+    def __init__(
+        self,
+        network: GuidedNetwork,
+        timestep: int,
+        real_batches: Iterable[torch.Tensor],
+        autocast: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> None:
         unet = getattr(network.unet, "_orig_mod", network.unet)
         unet = getattr(unet, "unet", unet)  # inside our own wrapper
         blocks = [*getattr(unet, "down_blocks", ()), getattr(unet, "mid_block", None), *getattr(unet, "up_blocks", ())]
-        self.network, self.timestep = network, timestep
+        self.network, self.timestep, self.autocast = network, timestep, autocast
         self.blocks = [block for block in blocks if block is not None]
         with torch.no_grad():
             real = torch.cat([self._features(batch) for batch in real_batches])
@@ -80,9 +88,10 @@ class Critic:
         self.real_likeness = _likeness(self.real)
 
     def _features(self, images: torch.Tensor) -> torch.Tensor:
-        if self.blocks:
-            return _hidden_features(self.network, self.blocks, images.clamp(-1, 1), self.timestep)
-        return _outside_features(self.network, images.clamp(-1, 1), self.timestep)
+        with self.autocast():
+            if self.blocks:
+                return _hidden_features(self.network, self.blocks, images.clamp(-1, 1), self.timestep)
+            return _outside_features(self.network, images.clamp(-1, 1), self.timestep)
 
     def _points(self, batches: Iterable[torch.Tensor]) -> torch.Tensor:
         return (torch.cat([self._features(batch) for batch in batches]) - self.centre) @ self.whitener

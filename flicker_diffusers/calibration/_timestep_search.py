@@ -26,6 +26,11 @@ class Levels:
     def _place(self, sigma: float) -> int:
         return int(np.abs(np.log(self.sigmas / sigma)).argmin())
 
+    @property
+    def nearly_clean(self) -> int:
+        """The timestep at which a critic shows the network its images."""
+        return self.nearest(0.02 / self.detail)
+
     def nearest(self, sigma: float) -> int:
         return self.timesteps[self._place(sigma)]
 

@@ -24,7 +24,7 @@ from ..sampling._choice import Request, choose_sampler, own_scheduler
 from ..sampling._network import GuidedNetwork, classes_of
 from ..sampling._seeded import default_options
 from . import _verdict
-from ._critic import Critic
+from ._critic import REAL_IMAGES, Critic
 from ._timestep_search import Levels
 
 __all__ = ["CalibrationResult", "calibrate"]
@@ -32,7 +32,6 @@ __all__ = ["CalibrationResult", "calibrate"]
 logger = logging.getLogger(__name__)
 
 _LEARNING_RATE = 0.02
-_REAL_IMAGES = 3000
 _TRIAL_BATCHES = 4
 _HELD_OUT_IMAGES = 1000
 _FEWEST_CHECKED, _CHECKED_BATCHES = 64, 8
@@ -79,9 +78,7 @@ class _Fit:
         self.held_out, fitted = np.split(shuffled, [min(_HELD_OUT_IMAGES, len(shuffled) // 4)])
         self.moments = measure_moments(batch.cpu() for batch in self._real(fitted))
         network = GuidedNetwork.unlabelled(pipeline.unet, self.classes, self.device)
-        self.critic = Critic(
-            network, self.levels.nearest(0.02 / self.levels.detail), self._real(fitted[:_REAL_IMAGES])
-        )
+        self.critic = Critic(network, self.levels.nearly_clean, self._real(fitted[:REAL_IMAGES]))
 
     def _real(self, indices: np.ndarray) -> Iterator[torch.Tensor]:
         for start in range(0, len(indices), self.batch_size):

@@ -21,6 +21,7 @@ from ..sampling._calibrated import fingerprint
 from ..sampling._student import Student
 from ._batches import Batch
 from ._objective import MAIN, Move, RateCurve
+from ._realism import Realism
 from ._teacher import Teacher, Trajectories
 from ._trainee import Trainee
 from .settings import DistillationSettings
@@ -58,6 +59,7 @@ class Distilling:
         self.student = Student(timesteps, self.teacher.guidance, self.teacher.moments, gain_limit)
         self.format_version = self.student.format_version
         self.networks = {name: copy.deepcopy(self.teacher.unet).requires_grad_(True) for name in (MAIN, FAKE)}
+        self._realism = Realism(self.teacher, dataset, settings.realism_weight, settings.train_batch_size)
         self._curve = cache(partial(RateCurve, settings))
         self._pool: dict[tuple[int, int], Trajectories] = {}
 
@@ -83,7 +85,9 @@ class Distilling:
             self._pool.clear()
         rate = self.settings.matching_learning_rate * min(1, (step - boundary + 1) / _MATCHING_WARMUP)
         made: list[Batch] = []
-        yield Move(student, [partial(self._matching, student, fake, batch, made) for batch in batches], rate)
+        losses = [partial(self._matching, student, fake, batch, made) for batch in batches]
+        falling_updates = self.settings.matching_decay * (total - boundary)
+        yield Move(student, losses, rate * min(1, (total - step) / max(1, falling_updates)))
         for repeat in range(_FAKE_UPDATES):
             yield Move(fake, [partial(self._fake_loss, fake, batch, repeat) for batch in made], rate)
 
@@ -144,7 +148,8 @@ class Distilling:
             scale = process.whiten(images - real).abs().flatten(1).mean(1).clamp(min=1e-6)
             push = process.whiten(own - real) / scale.view(-1, *[1] * (images.ndim - 1))
         whitened = process.whiten(images)
-        return (whitened - (whitened.detach() - push)).square().mean() / 2
+        loss = (whitened - (whitened.detach() - push)).square().mean() / 2
+        return self._realism.added_to(loss, images) if self.settings.realism_weight else loss
 
     def _fake_loss(self, fake: Trainee, batch: Batch, repeat: int) -> torch.Tensor:
         """The ordinary denoising loss, on the student's samples."""

@@ -61,7 +61,7 @@ class Teacher:
             classes_of(source),
             accelerator,
         )
-        self._autocast = autocaster(settings, accelerator)
+        self.autocast = autocaster(settings, accelerator)
         self.process, self.shape = self.scheduler.process, source.sample_shape
         unet: Any = copy.deepcopy(getattr(source.unet, "_orig_mod", source.unet))
         self.unet = unet.float().eval().requires_grad_(False).to(accelerator.device)
@@ -80,7 +80,7 @@ class Teacher:
         return GuidedNetwork(self.unet, self.classes, indices, self.guidance, self.accelerator.device)
 
     def __call__(self, sample: torch.Tensor, timesteps: torch.Tensor, labels: torch.Tensor | None) -> torch.Tensor:
-        with self._autocast():
+        with self.autocast():
             return self._network(labels)(sample, timesteps)[:, : sample.shape[1]]
 
     def labels(self, count: int) -> torch.Tensor | None:

@@ -158,7 +158,15 @@ class _Output:
 
 
 _AT_LEAST = dict.fromkeys(("seed", "lr_warmup_steps", "dataloader_num_workers"), 0) | {"local_rank": -1}
-_SHARES = ("label_dropout", "lr_warmup_start", "adam_beta1", "adam_beta2", "ema_max_decay", "matching_share")
+_SHARES = (
+    "label_dropout",
+    "lr_warmup_start",
+    "adam_beta1",
+    "adam_beta2",
+    "ema_max_decay",
+    "matching_share",
+    "matching_decay",
+)
 _POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma", "flow_shift", "matching_learning_rate")
 
 
@@ -229,6 +237,10 @@ class _Student:
     """The last share of the updates, which matches the teacher's distribution. The others regress trajectories. By
     default 0.4."""
     matching_learning_rate: float = 1e-4
+    matching_decay: float = 0.0
+    """The last share of the matching, in which the student's learning rate falls to 0."""
+    realism_weight: float = 0.0
+    """The matching also pulls the samples towards the real images, this many times as hard as towards the teacher."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -252,5 +264,7 @@ class DistillationSettings(RunSettings, _Student):
         super().check()
         if self.steps not in (1, 2, 4):
             raise ValueError(f"--steps must be 1, 2 or 4, but got {self.steps}. For more, calibrate the teacher.")
+        if self.realism_weight and self.train_batch_size < 2:
+            raise ValueError("--realism_weight compares a batch's samples. Set --train_batch_size to 2 or more.")
         if self.model and Path(self.model).resolve() == Path(self.output_dir).resolve():
             raise ValueError(f"--output_dir {self.output_dir} is the teacher's own folder. Choose another.")

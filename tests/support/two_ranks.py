@@ -46,6 +46,7 @@ student = shared | {
     "steps": 2,
     "teacher_steps": 2,
     "matching_share": 0.7,
+    "realism_weight": 1.0,
     "save_images_epochs": 99,
 }
 distill(DistillationSettings(**student, output_dir=str(root / "student")))

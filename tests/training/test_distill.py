@@ -3,13 +3,16 @@ import json
 import diffusers
 import pytest
 import torch
+from accelerate import Accelerator
 from support.models import seeded, small_pipeline, small_unet
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerFlowMatchScheduler
 from flicker_diffusers.cli import main
-from flicker_diffusers.data import load_images
+from flicker_diffusers.data import DataSettings, load_images
 from flicker_diffusers.evaluation import Evaluator
 from flicker_diffusers.training import DistillationSettings, TrainingSettings, distill, train
+from flicker_diffusers.training._realism import Realism
+from flicker_diffusers.training._teacher import Teacher
 
 WEIGHTS = "unet/diffusion_pytorch_model.safetensors"
 
@@ -67,12 +70,12 @@ def test_a_student_refuses_what_it_was_not_made_for(toy, tmp_path):
         seeded(student, None)
 
 
-@pytest.mark.parametrize("stop", [2, 4, 5])
-def test_a_resume_in_either_stage_is_bit_identical(stop, toy, tmp_path):
+@pytest.mark.parametrize(("stop", "flags"), [(2, ""), (4, ""), (5, ""), (5, "--realism_weight 2 --matching_decay 1")])
+def test_a_resume_in_either_stage_is_bit_identical(stop, flags, toy, tmp_path):
     TEACHERS["flicker"]().save_pretrained(tmp_path / "teacher")
     command = f"""distill {tmp_path / "teacher"} --dataset_name {toy["dataset_name"]} --steps 2 --max_train_steps 7
         --train_batch_size 2 --gradient_accumulation_steps 2 --checkpointing_steps 1 --logger none --eval_batch_size 1
-        --guidance_scale 2 --teacher_steps 2 --output_dir""".split()
+        --guidance_scale 2 --teacher_steps 2 {flags} --output_dir""".split()
     assert main([*command, str(tmp_path / "whole")]) == 0
     resume = ["--resume_from_checkpoint", str(tmp_path / "whole" / f"checkpoint-{stop}")]
     assert main([*command, str(tmp_path / "resumed"), *resume]) == 0
@@ -101,3 +104,29 @@ def test_by_default_every_teacher_gets_distribution_matching(kind, toy, tmp_path
     caplog.set_level("INFO", "flicker_diffusers")
     distill(settings_for(toy, tmp_path, dry_run=True), TEACHERS[kind]())
     assert "then 2 of distribution matching" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["flicker", "flow"])
+def test_realism_adds_a_pull_of_the_given_length_that_leads_to_the_real_images(kind, toy, tmp_path):
+    dataset = load_images(DataSettings(dataset_name="dead-leaves", max_images=200), 8)
+    teacher = Teacher(TEACHERS[kind](), dataset, settings_for(toy, tmp_path, mixed_precision="no"), Accelerator())
+    realism, real = Realism(teacher, dataset, weight=3, batch_size=100), dataset.read(range(32))[0]
+    images, own = (real * 0.6 + 0.3).requires_grad_(), torch.randn_like(real)
+    loss = (own * images).sum()
+    total = realism.added_to(loss, images)
+    pull = torch.autograd.grad(total, images)[0] - own
+    assert total == loss and float(pull.norm() / own.norm()) == pytest.approx(3, rel=1e-4)
+    assert (pull * (images - real)).sum() > 0
+
+
+def test_realism_needs_two_samples_a_batch(toy, tmp_path):
+    with pytest.raises(ValueError, match="--train_batch_size to 2 or more"):
+        student_of(TEACHERS["flow"](), toy, tmp_path, realism_weight=1.0, train_batch_size=1)
+
+
+@pytest.mark.parametrize(("decay", "shares"), [(0.0, [1, 1, 1, 1]), (0.1, [1, 1, 2 / 2.4, 1 / 2.4])])
+def test_the_matching_rate_falls_in_its_last_share(decay, shares, toy, tmp_path):
+    options = {"max_train_steps": 24, "matching_share": 1.0, "matching_decay": decay, "logging_steps": 1}
+    student_of(TEACHERS["flow"](), toy, tmp_path, **options)
+    records = map(json.loads, (tmp_path / "metrics.jsonl").read_text().splitlines())
+    assert [record["lr"] / 1e-4 for record in records][-4:] == pytest.approx(shares)

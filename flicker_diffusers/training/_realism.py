@@ -1,0 +1,37 @@
+"""A pull on a student's samples towards the real images. The teacher's score alone passes on the teacher's faults."""
+
+from functools import cached_property
+
+import torch
+
+from ..calibration._critic import REAL_IMAGES, Critic
+from ..calibration._timestep_search import Levels
+from ..data import ImageDataset
+from ..sampling._network import GuidedNetwork
+from ._teacher import Teacher
+
+
+class Realism:
+    def __init__(self, teacher: Teacher, dataset: ImageDataset, weight: float, batch_size: int) -> None:
+        self.teacher, self.dataset, self.weight, self.batch_size = teacher, dataset, weight, batch_size
+
+    @cached_property
+    def _critic(self) -> Critic:
+        """It has no state of its own, so a checkpoint needs nothing of it."""
+        teacher, indices = self.teacher, self.dataset.subset(REAL_IMAGES)
+        device = teacher.accelerator.device
+        batches = (indices[start : start + self.batch_size] for start in range(0, len(indices), self.batch_size))
+        return Critic(
+            GuidedNetwork.unlabelled(teacher.unet, teacher.classes, device),
+            Levels(teacher.process, self.dataset.shape[1:]).nearly_clean,
+            (self.dataset.read(batch)[0].to(device) for batch in batches),
+            teacher.autocast,
+        )
+
+    def added_to(self, loss: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+        """The same value, whose gradient in `images` gains the critic's at `weight` times its own length."""
+        (own,) = torch.autograd.grad(loss, images, retain_graph=True)
+        judged = images.detach().requires_grad_()
+        (pull,) = torch.autograd.grad(self._critic([judged]), judged)
+        direction = torch.nn.functional.normalize(pull.flatten(), dim=0).view_as(pull)
+        return loss + self.weight * own.norm() * (direction * (images - images.detach())).sum()

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from ..sampling._network import GuidedNetwork
 
-REAL_IMAGES = 3000
+REAL_IMAGES = 6000
 _RIDGE = 0.02
 _FILTERS = 32
 _OCTAVES = 4
@@ -54,6 +54,12 @@ def _outside_features(network: GuidedNetwork, images: torch.Tensor, timestep: in
     return torch.cat(parts, dim=1)
 
 
+def _whitener(features: torch.Tensor) -> torch.Tensor:
+    spread = features.std(0).clamp(min=1e-6)
+    values, vectors = torch.linalg.eigh(torch.cov(((features - features.mean(0)) / spread).T.cpu().double()))
+    return (vectors * (values + _RIDGE).rsqrt()).to(features) / spread[:, None]
+
+
 def _kernel(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
     return torch.exp(a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2)
 
@@ -79,12 +85,14 @@ class Critic:
         self.blocks = [block for block in blocks if block is not None]
         with torch.no_grad():
             real = torch.cat([self._features(batch) for batch in real_batches])
-        self.centre, spread = real.mean(0), real.std(0).clamp(min=1e-6)
-        values, vectors = torch.linalg.eigh(torch.cov(((real - self.centre) / spread).T.cpu().double()))
+        # Whitening pulls in the very points that it was fitted to. Were they the reference too, fresh real images
+        # would seem too spread out, and a fit would lower its samples' contrast.
+        fitted, reference = real[::2], real[1::2]
+        self.centre, whitener = fitted.mean(0), _whitener(fitted)
         # Scaled so that real images lie about one kernel width from their centre.
-        weights = (values + _RIDGE).rsqrt() / (values / (values + _RIDGE)).sum().clamp(min=1).sqrt()
-        self.whitener = (vectors * weights).to(real) / spread[:, None]
-        self.real = (real - self.centre) @ self.whitener
+        radius = ((reference - self.centre) @ whitener).square().sum(1).mean().clamp(min=1).sqrt()
+        self.whitener = whitener / radius
+        self.real = (reference - self.centre) @ self.whitener
         self.real_likeness = _likeness(self.real)
 
     def _features(self, images: torch.Tensor) -> torch.Tensor:

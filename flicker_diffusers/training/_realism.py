@@ -4,6 +4,7 @@ from functools import cached_property
 
 import torch
 
+from .._validation import check_count
 from ..calibration._critic import REAL_IMAGES, Critic
 from ..calibration._timestep_search import Levels
 from ..data import ImageDataset
@@ -13,6 +14,8 @@ from ._teacher import Teacher
 
 class Realism:
     def __init__(self, teacher: Teacher, dataset: ImageDataset, weight: float, batch_size: int) -> None:
+        if weight:
+            check_count(f"For --realism_weight, the number of images in {dataset.name}", len(dataset), least=4)
         self.teacher, self.dataset, self.weight, self.batch_size = teacher, dataset, weight, batch_size
 
     @cached_property

@@ -86,7 +86,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
 
     @classmethod
     def from_bundled(cls, name: str = "cifar10", **kwargs: Any) -> Self:
-        """A small class-conditional CIFAR-10 model that ships with the package."""
+        """A small class-conditional model that ships with the package: `cifar10`, or its student `cifar10-fast`."""
         return cls.from_pretrained(bundled_folder(name), **kwargs)
 
     def save_pretrained(

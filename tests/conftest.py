@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import runpy
 import shutil
 import tempfile
 from pathlib import Path
@@ -39,6 +40,14 @@ def cifar10():
     if not folder.exists():
         pytest.skip("Set FLICKER_CIFAR10 to a local copy of CIFAR-10.")
     return str(folder)
+
+
+@pytest.fixture(scope="session")
+def cifar_classifier():
+    file = Path(os.environ.get("FLICKER_CLASSIFIER", Path(__file__).parents[2] / "shared" / "models" / "load.py"))
+    if not file.exists():
+        pytest.skip("Set FLICKER_CLASSIFIER to a Python file whose cifar_classifier(images) gives (features, logits).")
+    return runpy.run_path(str(file))["cifar_classifier"]
 
 
 @pytest.fixture(autouse=True)

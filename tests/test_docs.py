@@ -17,7 +17,7 @@ from flicker_diffusers.cli._parsing import options_of
 PAGES = [
     ROOT / "README.md",
     *sorted((ROOT / "docs").glob("*.md")),
-    ROOT / "flicker_diffusers/bundled/cifar10/README.md",
+    *sorted(ROOT.glob("flicker_diffusers/bundled/*/README.md")),
 ]
 # Appended to each command, where the last value of a flag wins.
 SMALLER = {

@@ -30,7 +30,7 @@ class SampleOptions(_Writing):
     """Generate samples, or edit an image."""
 
     model: Positional[str] = BUNDLED
-    """A folder, a checkpoint or a Hub id. By default the CIFAR-10 model that ships with the package."""
+    """A folder, a checkpoint or a Hub id; or a CIFAR-10 model of this package, `bundled` or `bundled:cifar10-fast`."""
     output: Path | None = None
     """A grid of all the samples. By default grid.png, unless there is an --output_dir."""
     output_dir: Path | None = None

@@ -1,13 +1,22 @@
+import numpy as np
 import pytest
 import torch
 from diffusers import DPMSolverMultistepScheduler
 from support.models import ROOT, seeded
 
 from flicker_diffusers import FlickerDDPMPipeline
+from flicker_diffusers.cli import main
+from flicker_diffusers.data import load_images
+from flicker_diffusers.evaluation import frechet_distance
+from flicker_diffusers.sampling._seeded import seeded_samples
 
 
-def test_the_bundled_model_is_small_calibrated_and_knows_its_classes(caplog):
-    assert sum(file.stat().st_size for file in (ROOT / "flicker_diffusers" / "bundled").rglob("*.*")) < 5e6
+@pytest.mark.parametrize("name", ["cifar10", "cifar10-fast"])
+def test_each_bundled_model_is_small(name):
+    assert 0 < sum(file.stat().st_size for file in (ROOT / "flicker_diffusers" / "bundled" / name).rglob("*.*")) < 5e6
+
+
+def test_the_bundled_model_is_calibrated_and_knows_its_classes(caplog):
     pipeline = FlickerDDPMPipeline.from_bundled()
     assert pipeline.unet.dtype == torch.float32 and set(pipeline.config.calibrations) == {"10"}
     images = seeded(pipeline, 10, batch_size=12, class_labels=["ship"] * 6 + ["frog"] * 6, guidance_scale=2)
@@ -25,3 +34,27 @@ def test_a_deterministic_solver_takes_the_calibrated_start_or_warns():
     with pytest.warns(UserWarning, match="too much contrast and color"):
         plain = saturation(use_calibration=False)
     assert saturation() < 0.9 * plain
+
+
+def test_the_bundled_student_takes_two_unguided_calls():
+    pipeline, calls = FlickerDDPMPipeline.from_bundled("cifar10-fast"), []
+    pipeline.unet.register_forward_pre_hook(lambda _, inputs: calls.append(len(inputs[0])))
+    (image,) = pipeline(class_labels="ship").images
+    assert calls == [1, 1] and image.size == (32, 32)
+
+
+def test_a_mistyped_bundled_name_lists_the_real_ones(tmp_path, capsys):
+    assert main(["sample", "bundled:fast", "--output", str(tmp_path / "grid.png")]) == 1
+    assert "cifar10, cifar10-fast" in capsys.readouterr().err
+
+
+def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_classifier):
+    def moments(features):
+        return features.double().mean(0).numpy(), np.cov(features.numpy().T)
+
+    pipeline, real = FlickerDDPMPipeline.from_bundled("cifar10-fast"), load_images(cifar10, 32, "test")
+    samples = torch.cat([seeded_samples(pipeline, start, 100) for start in range(0, 500, 100)])
+    features, logits = cifar_classifier(samples)
+    real_features, _ = cifar_classifier(real.read(real.subset(2000))[0])
+    assert (logits.argmax(1) == torch.arange(500) % 10).float().mean() >= 0.7
+    assert frechet_distance(*moments(features), *moments(real_features)) <= 1.5

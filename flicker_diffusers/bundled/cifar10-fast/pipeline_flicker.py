@@ -1,0 +1,1 @@
+from flicker_diffusers import FlickerDDPMPipeline  # noqa: F401

@@ -1,0 +1,1 @@
+from flicker_diffusers import FlickerUNet2DModel  # noqa: F401

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ._validation import check_choice
 
-BUNDLED, _DEFAULT = "bundled", "cifar10"
+BUNDLED, DEFAULT_NAME = "bundled", "cifar10"
 _ROOT = Path(__file__).parent / BUNDLED
 
 
@@ -16,4 +16,4 @@ def bundled_folder(name: str) -> Path:
 def find_bundled(model: str) -> Path | None:
     """The folder that `bundled` or `bundled:NAME` stands for. None for any other model."""
     kind, _, name = model.partition(":")
-    return bundled_folder(name or _DEFAULT) if kind == BUNDLED else None
+    return bundled_folder(name or DEFAULT_NAME) if kind == BUNDLED else None

@@ -8,7 +8,7 @@ import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput, SchedulerMixin, UNet2DModel
 from typing_extensions import Self
 
-from ._bundled import bundled_folder
+from ._bundled import DEFAULT_NAME, bundled_folder
 from ._files import StrPath
 from ._units import Units
 from ._validation import check_choice, check_count
@@ -85,7 +85,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         return pipeline
 
     @classmethod
-    def from_bundled(cls, name: str = "cifar10", **kwargs: Any) -> Self:
+    def from_bundled(cls, name: str = DEFAULT_NAME, **kwargs: Any) -> Self:
         """A small class-conditional model that ships with the package: `cifar10`, or its student `cifar10-fast`."""
         return cls.from_pretrained(bundled_folder(name), **kwargs)
 

@@ -3,19 +3,28 @@
 This needs no download, and it shares no weights with the extractors that `evaluate` scores with.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch.nn import functional
 
+from ..data import ImageDataset
 from ..sampling._network import GuidedNetwork
 
 REAL_IMAGES = 6000
 _RIDGE = 0.02
 _FILTERS = 32
 _OCTAVES = 4
+
+
+def in_batches(
+    dataset: ImageDataset, indices: np.ndarray, batch_size: int, device: torch.device
+) -> Iterator[torch.Tensor]:
+    for start in range(0, len(indices), batch_size):
+        yield dataset.read(indices[start : start + batch_size])[0].to(device)
 
 
 def _statistics(maps: torch.Tensor) -> torch.Tensor:
@@ -89,10 +98,10 @@ class Critic:
         # would seem too spread out, and a fit would lower its samples' contrast.
         fitted, reference = real[::2], real[1::2]
         self.centre, whitener = fitted.mean(0), _whitener(fitted)
+        points = (reference - self.centre) @ whitener
         # Scaled so that real images lie about one kernel width from their centre.
-        radius = ((reference - self.centre) @ whitener).square().sum(1).mean().clamp(min=1).sqrt()
-        self.whitener = whitener / radius
-        self.real = (reference - self.centre) @ self.whitener
+        radius = points.square().sum(1).mean().clamp(min=1).sqrt()
+        self.whitener, self.real = whitener / radius, points / radius
         self.real_likeness = _likeness(self.real)
 
     def _features(self, images: torch.Tensor) -> torch.Tensor:

@@ -24,7 +24,7 @@ from ..sampling._choice import Request, choose_sampler, own_scheduler
 from ..sampling._network import GuidedNetwork, classes_of
 from ..sampling._seeded import default_options
 from . import _verdict
-from ._critic import REAL_IMAGES, Critic
+from ._critic import REAL_IMAGES, Critic, in_batches
 from ._timestep_search import Levels
 
 __all__ = ["CalibrationResult", "calibrate"]
@@ -71,7 +71,8 @@ class _Fit:
     ) -> None:
         self.pipeline, self.guidance, self.batch_size, self.seed = pipeline, guidance, batch_size, seed
         self.process, self.device, self.shape = pipeline.process, pipeline.execution_device, dataset.shape
-        self.dataset, self.classes = dataset, classes_of(pipeline)
+        self.classes = classes_of(pipeline)
+        self._real = partial(in_batches, dataset, batch_size=batch_size, device=self.device)
         self.levels = Levels(self.process, self.shape[1:])
         self.bands = int(radial_bands(*self.shape[1:]).max()) + 1
         shuffled = dataset.subset(MOMENT_IMAGES + _HELD_OUT_IMAGES)
@@ -79,10 +80,6 @@ class _Fit:
         self.moments = measure_moments(batch.cpu() for batch in self._real(fitted))
         network = GuidedNetwork.unlabelled(pipeline.unet, self.classes, self.device)
         self.critic = Critic(network, self.levels.nearly_clean, self._real(fitted[:REAL_IMAGES]))
-
-    def _real(self, indices: np.ndarray) -> Iterator[torch.Tensor]:
-        for start in range(0, len(indices), self.batch_size):
-            yield self.dataset.read(indices[start : start + self.batch_size])[0].to(self.device)
 
     def sampler(self, timesteps: list[int], corrections: torch.Tensor | None = None) -> CalibratedSampler:
         if corrections is None:

@@ -59,7 +59,9 @@ class Distilling:
         self.student = Student(timesteps, self.teacher.guidance, self.teacher.moments, gain_limit)
         self.format_version = self.student.format_version
         self.networks = {name: copy.deepcopy(self.teacher.unet).requires_grad_(True) for name in (MAIN, FAKE)}
-        self._realism = Realism(self.teacher, dataset, settings.realism_weight, settings.train_batch_size)
+        self._realism: Realism | None = None
+        if settings.realism_weight:
+            self._realism = Realism(self.teacher, dataset, settings.realism_weight, settings.train_batch_size)
         self._curve = cache(partial(RateCurve, settings))
         self._pool: dict[tuple[int, int], Trajectories] = {}
 
@@ -149,7 +151,7 @@ class Distilling:
             push = process.whiten(own - real) / scale.view(-1, *[1] * (images.ndim - 1))
         whitened = process.whiten(images)
         loss = (whitened - (whitened.detach() - push)).square().mean() / 2
-        return self._realism.added_to(loss, images) if self.settings.realism_weight else loss
+        return self._realism.added_to(loss, images) if self._realism else loss
 
     def _fake_loss(self, fake: Trainee, batch: Batch, repeat: int) -> torch.Tensor:
         """The ordinary denoising loss, on the student's samples."""

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 
 from .._validation import check_count
-from ..calibration._critic import REAL_IMAGES, Critic
+from ..calibration._critic import REAL_IMAGES, Critic, in_batches
 from ..calibration._timestep_search import Levels
 from ..data import ImageDataset
 from ..sampling._network import GuidedNetwork
@@ -14,20 +14,17 @@ from ._teacher import Teacher
 
 class Realism:
     def __init__(self, teacher: Teacher, dataset: ImageDataset, weight: float, batch_size: int) -> None:
-        if weight:
-            check_count(f"For --realism_weight, the number of images in {dataset.name}", len(dataset), least=4)
+        check_count(f"For --realism_weight, the number of images in {dataset.name}", len(dataset), least=4)
         self.teacher, self.dataset, self.weight, self.batch_size = teacher, dataset, weight, batch_size
 
     @cached_property
     def _critic(self) -> Critic:
         """It has no state of its own, so a checkpoint needs nothing of it."""
-        teacher, indices = self.teacher, self.dataset.subset(REAL_IMAGES)
-        device = teacher.accelerator.device
-        batches = (indices[start : start + self.batch_size] for start in range(0, len(indices), self.batch_size))
+        teacher, device = self.teacher, self.teacher.accelerator.device
         return Critic(
             GuidedNetwork.unlabelled(teacher.unet, teacher.classes, device),
             Levels(teacher.process, self.dataset.shape[1:]).nearly_clean,
-            (self.dataset.read(batch)[0].to(device) for batch in batches),
+            in_batches(self.dataset, self.dataset.subset(REAL_IMAGES), self.batch_size, device),
             teacher.autocast,
         )
 

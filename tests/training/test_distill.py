@@ -119,6 +119,12 @@ def test_realism_adds_a_pull_of_the_given_length_that_leads_to_the_real_images(k
     assert (pull * (images - real)).sum() > 0
 
 
+def test_realism_alone_needs_four_images(toy, tmp_path):
+    with pytest.raises(ValueError, match=r"For --realism_weight, the number of images .* 4"):
+        student_of(TEACHERS["flow"](), toy, tmp_path, realism_weight=1.0, max_images=3)
+    assert student_of(TEACHERS["flow"](), toy, tmp_path, max_images=3).config.distillation
+
+
 def test_realism_needs_two_samples_a_batch(toy, tmp_path):
     with pytest.raises(ValueError, match="--train_batch_size to 2 or more"):
         student_of(TEACHERS["flow"](), toy, tmp_path, realism_weight=1.0, train_batch_size=1)

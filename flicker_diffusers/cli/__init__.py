@@ -42,11 +42,17 @@ class _Formatter(logging.Formatter):
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+def _speaks() -> bool:
+    """Under a launcher, the first process of a machine speaks for the others. All report their errors."""
+    return os.environ.get("LOCAL_RANK", "0") in ("0", "-1")
+
+
 def _run(command: str, arguments: Sequence[str]) -> int:
     from . import _parsing, _preflight
 
     options = _parsing.options_of(command, arguments)
-    print(f"{_COMMANDS[command][1]}...", file=sys.stderr, flush=True)
+    if _speaks():
+        print(f"{_COMMANDS[command][1]}...", file=sys.stderr, flush=True)
     _preflight.check(command, options)
     return importlib.import_module(f"._{command}", __name__).run(options) or 0
 
@@ -75,6 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     logger, handler = logging.getLogger("flicker_diffusers"), logging.StreamHandler()
     handler.setFormatter(_Formatter())
+    handler.setLevel(logging.INFO if _speaks() else logging.ERROR)
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

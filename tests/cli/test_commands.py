@@ -95,3 +95,12 @@ def test_importing_the_package_adds_no_heavy_library():
         "print(sorted({'datasets', 'matplotlib', 'transformers', 'scipy', 'tyro'} & (set(sys.modules) - before)))"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+@pytest.mark.parametrize(("rank", "speaks"), [("0", True), ("1", False)])
+def test_under_a_launcher_one_process_speaks_and_all_report_errors(rank, speaks, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("LOCAL_RANK", rank)
+    assert main(f"spectrum --dataset_name dead-leaves --resolution 8 --output_dir {tmp_path}".split()) == 0
+    said = capsys.readouterr().err
+    assert ("Reading the data" in said, "Data: dead-leaves" in said) == (speaks, speaks)
+    assert main(["sample", "bundled:none"]) == 1 and "error:" in capsys.readouterr().err

@@ -9,7 +9,8 @@ import torch
 from support.gaussian import data_covariance, ideal_denoiser, kernel
 from support.models import ROOT
 
-from flicker_diffusers import FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluation
 
 pytest.importorskip("sklearn")
@@ -18,6 +19,7 @@ sys.path.append(str(BENCHMARKS))
 mixtures, recipes, scoring, statistics, tables = (
     importlib.import_module(f"study_{name}") for name in ("mixture", "recipes", "scoring", "statistics", "tables")
 )
+recognition = importlib.import_module("recognition")
 
 
 # training_speed.py runs as it is imported.
@@ -104,3 +106,17 @@ def test_the_results_file_has_one_line_for_each_seed():
         ",".join(first) == "model,sampler,calls,seed,frechet_distance,spectrum_error,patch_swd,regime,precision,recall"
     )
     assert (second["seed"], second["frechet_distance"], second["regime"]) == ("1", "40", "fashion")
+
+
+def test_a_candidate_that_cannot_run_loses_the_search(tmp_path, capsys):
+    regime = importlib.import_module("study_regimes").Perfect("mixture", "", "dead-leaves", tmp_path, 1, draws=40)
+    recipe = recipes.Recipe("either", "white", ("white-150",), ("flow", "ddpm"), (2,))
+    (chosen,) = scoring.Scorer(regime, 20).cells([recipe], seeds=[0])
+    assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
+
+
+def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_classifier):
+    judge = recognition.Judge(cifar_classifier, load_images(cifar10, 32, "test"))
+    verdict = judge.model(FlickerDDPMPipeline.from_bundled("cifar10-fast"))
+    assert judge.real_recognised == pytest.approx(0.81, abs=0.01)
+    assert verdict.recognised >= 0.7 and verdict.distance <= 1.5

@@ -1,5 +1,6 @@
 """Run recipes in one regime: choose on a seed of its own against training images, and score on the others."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -73,11 +74,19 @@ class Scorer:
         )
         return row
 
+    def _search_score(self, model: str, sampler: str, steps: int) -> float:
+        """A candidate that cannot run, or whose samples are not finite, loses."""
+        try:
+            return self._row(model, sampler, steps, SEARCH_SEED).score()
+        except (ValueError, FloatingPointError) as error:
+            print(f"{self.regime.name}: left out {model}, {sampler}, {steps}. {error}", flush=True)
+            return math.inf
+
     def _choose(self, recipe: Recipe, steps: int) -> tuple[str, str]:
         candidates = [(model, sampler) for model in recipe.models for sampler in recipe.samplers]
         if len(candidates) == 1:
             return candidates[0]
-        scores = [self._row(model, sampler, steps, SEARCH_SEED).score() for model, sampler in candidates]
+        scores = [self._search_score(model, sampler, steps) for model, sampler in candidates]
         return candidates[scores.index(min(scores))]
 
     def cells(self, recipes: Sequence[Recipe], seeds: Sequence[int] = SEEDS) -> list[Cell]:

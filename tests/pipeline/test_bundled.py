@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from diffusers import DPMSolverMultistepScheduler
@@ -6,9 +5,6 @@ from support.models import ROOT, seeded
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.cli import main
-from flicker_diffusers.data import load_images
-from flicker_diffusers.evaluation import frechet_distance
-from flicker_diffusers.sampling._seeded import seeded_samples
 
 
 @pytest.mark.parametrize("name", ["cifar10", "cifar10-fast"])
@@ -46,15 +42,3 @@ def test_the_bundled_student_takes_two_unguided_calls():
 def test_a_mistyped_bundled_name_lists_the_real_ones(tmp_path, capsys):
     assert main(["sample", "bundled:fast", "--output", str(tmp_path / "grid.png")]) == 1
     assert "cifar10, cifar10-fast" in capsys.readouterr().err
-
-
-def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_classifier):
-    def moments(features):
-        return features.double().mean(0).numpy(), np.cov(features.numpy().T)
-
-    pipeline, real = FlickerDDPMPipeline.from_bundled("cifar10-fast"), load_images(cifar10, 32, "test")
-    samples = torch.cat([seeded_samples(pipeline, start, 100) for start in range(0, 500, 100)])
-    features, logits = cifar_classifier(samples)
-    real_features, _ = cifar_classifier(real.read(real.subset(2000))[0])
-    assert (logits.argmax(1) == torch.arange(500) % 10).float().mean() >= 0.7
-    assert frechet_distance(*moments(features), *moments(real_features)) <= 1.5

@@ -1,6 +1,6 @@
 """Version numbers of the package and of everything it saves."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Format 1 also fixes the noise factor L: weights trained with `predict_white_noise` depend on it.
 FORMAT_VERSION = 1

@@ -14,7 +14,7 @@ import torch
 import tyro
 
 from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers._bundled import find_bundled
+from flicker_diffusers._models import open_model
 from flicker_diffusers.data import ImageDataset, load_images
 from flicker_diffusers.evaluation import frechet_distance
 from flicker_diffusers.sampling._seeded import default_options, seeded_samples
@@ -74,7 +74,7 @@ def main(
     floor = judge.images(*training.read(training.subset(SAMPLES))).distance
     print(f"test images: {judge.real_recognised:.1%} recognised; training images: distance {floor:.2f}")
     for model in models:
-        pipeline = FlickerDDPMPipeline.from_pretrained(find_bundled(model) or model)
+        pipeline = open_model(model)
         for seed in seeds:
             print(f"{model}, seed {seed}: {judge.model(pipeline, seed)}", flush=True)
 

@@ -9,6 +9,7 @@ _MOMENTUM = 0.95
 _ROUNDS, _POLYNOMIAL = 5, (3.4445, -4.775, 2.0315)
 _ADAM_RMS = 0.2  # so that both rules can share a learning rate (arXiv 2502.16982)
 _EDGE_LAYERS = ("conv_in", "conv_out", "class_embedding")
+_SMALL_MATRIX = 2**15  # entries; on a CPU, starting a bfloat16 product of fewer costs more than a float32 one in all
 
 
 def _orthogonalized(matrix: torch.Tensor) -> torch.Tensor:
@@ -41,7 +42,8 @@ class Muon(torch.optim.AdamW):
                 state |= {"step": torch.zeros(()), "momentum": torch.zeros_like(parameter)}
             state["momentum"].lerp_(parameter.grad, 1 - _MOMENTUM)
             ahead = parameter.grad.lerp(state["momentum"], _MOMENTUM).flatten(1)
-            update = _orthogonalized(ahead.to(self.precision)).reshape(parameter.shape)
+            is_small = ahead.device.type == "cpu" and ahead.numel() < _SMALL_MATRIX
+            update = _orthogonalized(ahead.to(torch.float32 if is_small else self.precision)).reshape(parameter.shape)
             parameter.mul_(1 - group["lr"] * group["weight_decay"])
             parameter.add_(update, alpha=-group["lr"] * _ADAM_RMS * max(ahead.shape) ** 0.5)
             parameter.grad = None  # so AdamW passes over it

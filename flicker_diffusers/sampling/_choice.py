@@ -109,7 +109,7 @@ def _student_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> S
     count, asked = len(student.timesteps), request.num_inference_steps
     made_for = f"This model was distilled for {count} step{'s' * (count > 1)}"
     if asked not in (None, count) or request.timesteps is not None:
-        given = f"num_inference_steps={asked}" if request.timesteps is None else "`timesteps`"
+        given = f"num_inference_steps={asked!r}" if request.timesteps is None else "`timesteps`"
         raise ValueError(f"{made_for} at its own timesteps, but got {given}. Leave it out, or sample the teacher.")
     if request.guidance_scale != 1:
         raise ValueError(

@@ -123,6 +123,13 @@ def adopt_ddpm(config: Mapping[str, Any], own_keys: Collection[str]) -> dict[str
     return adopted
 
 
+def _is_heun(config: Mapping[str, Any]) -> bool:
+    """A scheduler made in memory has no class name. Of the flow schedulers, only Heun's has so few options."""
+    if "_class_name" in config:
+        return bool(config["_class_name"] == "FlowMatchHeunDiscreteScheduler")
+    return {key for key in config if not key.startswith("_")} == {"num_train_timesteps", "shift"}
+
+
 def adopt_flow(config: Mapping[str, Any], own_keys: Collection[str]) -> dict[str, Any]:
     """The config that gives `FlickerFlowMatchScheduler` the source's forward process."""
     name = config.get("_class_name", "this scheduler")
@@ -135,5 +142,12 @@ def adopt_flow(config: Mapping[str, Any], own_keys: Collection[str]) -> dict[str
         raise ValueError(
             f"The config of {name} belongs to a multistep or distilled flow solver, whose grid and steps "
             "FlickerFlowMatchScheduler would not reproduce. Keep the pipeline's own scheduler."
+        )
+    if _is_heun(config):
+        warnings.warn(
+            "This is the config of a Heun solver, which calls the network twice a step. FlickerFlowMatchScheduler "
+            "calls it once, so as many steps can be worse. For the same cost, pass second_order=True to from_config "
+            "and take twice the steps.",
+            stacklevel=2,
         )
     return {"trained_noise": "white", **config}

@@ -119,3 +119,26 @@ def test_schedulers_of_the_wrong_kind_are_refused():
         FlickerFlowMatchScheduler.from_config(diffusers.DDPMScheduler().config)
     with pytest.raises(ValueError, match="multistep"):
         FlickerFlowMatchScheduler.from_config(diffusers.UniPCMultistepScheduler(use_flow_sigmas=True).config)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_heun_config_warns_and_the_advice_beats_heun(saved, tmp_path):
+    heun = diffusers.FlowMatchHeunDiscreteScheduler()
+    if saved:
+        heun.save_pretrained(tmp_path)
+        heun = type(heun).from_pretrained(tmp_path)
+    with pytest.warns(UserWarning, match="twice the steps"):
+        ours = FlickerFlowMatchScheduler.from_config(heun.config, second_order=True)
+    deviations = torch.logspace(-1.5, 0.5, 16).view(1, 1, 4, 4)
+
+    def error(scheduler, steps):
+        """On Gaussian data, the exact flow takes a start of ones to the deviations."""
+        scheduler.set_timesteps(steps)
+        sample = torch.ones_like(deviations)
+        for timestep in scheduler.timesteps:
+            sigma = timestep / 1000
+            gain = (sigma - (1 - sigma) * deviations**2) / ((1 - sigma) ** 2 * deviations**2 + sigma**2)
+            sample = scheduler.step(gain * sample, timestep, sample).prev_sample
+        return (sample / deviations - 1).norm()
+
+    assert error(ours, 20) < error(heun, 10)

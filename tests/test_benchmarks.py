@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import json
 import sys
 
 import pytest
@@ -120,3 +121,19 @@ def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_cla
     verdict = judge.model(FlickerDDPMPipeline.from_bundled("cifar10-fast"))
     assert judge.real_recognised == pytest.approx(0.81, abs=0.01)
     assert verdict.recognised >= 0.7 and verdict.distance <= 1.5
+
+
+def test_the_papers_table_also_scores_the_best_recipe(tmp_path):
+    quick = "--max_train_steps 2 --train_batch_size 2 --eval_batch_size 1 --logger none"
+    importlib.import_module("paper_table").paper_table(
+        "dead-leaves",
+        str(tmp_path),
+        steps=(20,),
+        train_flags=f"--preset tiny --resolution 8 {quick}",
+        evaluate_flags="--features none --num_samples 8 --max_reference 16",
+        distill_flags=quick,
+    )
+    results = {path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("*/evaluation.json")}
+    calls = {name: result["network_calls"] for name, result in results.items()}
+    expected = {"T20": 20, "flow": 10, "student": 1}
+    assert calls == {f"{kind}-eta-{eta}": count for kind, count in expected.items() for eta in ("none", "0.2")}

@@ -1,6 +1,6 @@
-"""Table II of arXiv 2606.03393: white and Flicker models at four values of T. It needs a GPU and the `fid` extra.
+"""Table II of arXiv 2606.03393 (white and Flicker models at four values of T), and the study's recipe for one call.
 
-It resumes where it stopped, and saves each score as evaluation.json beside its model.
+It needs a GPU and the `fid` extra, resumes where it stopped, and saves each score as evaluation.json beside its model.
 """
 
 import itertools
@@ -9,6 +9,9 @@ import tyro
 
 from flicker_diffusers.cli import main
 
+_ETAS = ("none", "0.2")
+_RESUME = "--resume_from_checkpoint latest --checkpoints_total_limit 2"
+
 
 def paper_table(
     dataset_name: str = "uoft-cs/cifar10",
@@ -16,19 +19,32 @@ def paper_table(
     steps: tuple[int, ...] = (100, 150, 200, 500),
     train_flags: str = "--preset paper",
     evaluate_flags: str = "--features inception --num_samples 10000",
+    distill_flags: str = "--max_train_steps 20000 --learning_rate 1e-4 --matching_learning_rate 1e-5",
+    best_recipe: bool = True,
 ) -> None:
-    for count, eta in itertools.product(steps, ("none", "0.2")):
-        folder, data = f"{output_dir}/T{count}-eta-{eta}", ["--dataset_name", dataset_name]
-        noise = (
-            f"--ddpm_num_steps {count} --noise_eta {eta} --resume_from_checkpoint latest --checkpoints_total_limit 2"
-        )
-        status = main(["train", *data, "--output_dir", folder, *noise.split(), *train_flags.split()])
-        print(f"T = {count}, eta = {eta}")
-        status = status or main(
-            ["evaluate", folder, *data, "--output", f"{folder}/evaluation.json", *evaluate_flags.split()]
-        )
-        if status:
+    """With `best_recipe`, each noise also gets a flow, scored at 10 steps, and that flow's one-call student."""
+
+    def run(*command: str, flags: str) -> None:
+        if status := main([*command, "--dataset_name", dataset_name, *flags.split()]):
             raise SystemExit(status)
+
+    def train(folder: str, flags: str) -> None:
+        run("train", "--output_dir", folder, flags=f"{flags} {_RESUME} {train_flags}")
+
+    def score(title: str, folder: str, flags: str = "") -> None:
+        print(title)
+        run("evaluate", folder, "--output", f"{folder}/evaluation.json", flags=f"{flags} {evaluate_flags}")
+
+    for count, eta in itertools.product(steps, _ETAS):
+        folder = f"{output_dir}/T{count}-eta-{eta}"
+        train(folder, f"--ddpm_num_steps {count} --noise_eta {eta}")
+        score(f"T = {count}, eta = {eta}", folder)
+    for eta in _ETAS if best_recipe else ():
+        flow, student = (f"{output_dir}/{kind}-eta-{eta}" for kind in ("flow", "student"))
+        train(flow, f"--process flow --noise_eta {eta}")
+        score(f"Flow at 10 steps, eta = {eta}", flow, "--steps 10 --sampler flow:second")
+        run("distill", flow, "--output_dir", student, flags=f"--steps 1 {_RESUME} {distill_flags}")
+        score(f"Its student at 1 call, eta = {eta}", student)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import importlib
 import json
 import sys
 
+import numpy as np
 import pytest
 import torch
 from support.gaussian import data_covariance, ideal_denoiser, kernel
@@ -125,15 +126,18 @@ def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_cla
 
 def test_the_papers_table_also_scores_the_best_recipe(tmp_path):
     quick = "--max_train_steps 2 --train_batch_size 2 --eval_batch_size 1 --logger none"
+    train, test = np.random.default_rng(0).integers(256, size=(2, 64, 8, 8, 3), dtype=np.uint8)
+    np.savez(tmp_path / "images.npz", x_train=train, x_test=test)
     importlib.import_module("paper_table").paper_table(
-        "dead-leaves",
+        str(tmp_path / "images.npz"),
         str(tmp_path),
-        steps=(20,),
+        steps=(150,),
         train_flags=f"--preset tiny --resolution 8 {quick}",
         evaluate_flags="--features none --num_samples 8 --max_reference 16",
+        calibrate_flags="--keep_if_worse --iterations 1 --fit_batch_size 2 --num_samples 8",
         distill_flags=quick,
     )
     results = {path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("*/evaluation.json")}
     calls = {name: result["network_calls"] for name, result in results.items()}
-    expected = {"T20": 20, "flow": 10, "student": 1}
+    expected = {"T150": 150, "calibrated": 5, "flow": 10, "student": 1}
     assert calls == {f"{kind}-eta-{eta}": count for kind, count in expected.items() for eta in ("none", "0.2")}

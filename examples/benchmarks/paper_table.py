@@ -1,4 +1,4 @@
-"""Table II of arXiv 2606.03393 (white and Flicker models at four values of T), and the study's recipe for one call.
+"""Table II of arXiv 2606.03393 (white and Flicker models at four values of T), and the study's best recipes.
 
 It needs a GPU and the `fid` extra, resumes where it stopped, and saves each score as evaluation.json beside its model.
 """
@@ -19,10 +19,11 @@ def paper_table(
     steps: tuple[int, ...] = (100, 150, 200, 500),
     train_flags: str = "--preset paper",
     evaluate_flags: str = "--features inception --num_samples 10000",
+    calibrate_flags: str = "--keep_if_worse",
     distill_flags: str = "--max_train_steps 20000 --learning_rate 1e-4 --matching_learning_rate 1e-5",
     best_recipe: bool = True,
 ) -> None:
-    """With `best_recipe`, each noise also gets a flow, scored at 10 steps, and that flow's one-call student."""
+    """With `best_recipe`, each noise also gets a calibration for 5 steps, a flow, and the flow's one-call student."""
 
     def run(*command: str, flags: str) -> None:
         if status := main([*command, "--dataset_name", dataset_name, *flags.split()]):
@@ -40,7 +41,11 @@ def paper_table(
         train(folder, f"--ddpm_num_steps {count} --noise_eta {eta}")
         score(f"T = {count}, eta = {eta}", folder)
     for eta in _ETAS if best_recipe else ():
-        flow, student = (f"{output_dir}/{kind}-eta-{eta}" for kind in ("flow", "student"))
+        kinds = ("T150", "calibrated", "flow", "student")
+        ddpm, calibrated, flow, student = (f"{output_dir}/{kind}-eta-{eta}" for kind in kinds)
+        train(ddpm, f"--ddpm_num_steps 150 --noise_eta {eta}")
+        run("calibrate", ddpm, "--output_dir", calibrated, flags=f"--steps 5 {calibrate_flags}")
+        score(f"T = 150 calibrated for 5 steps, eta = {eta}", calibrated, "--steps 5 --sampler calibrated")
         train(flow, f"--process flow --noise_eta {eta}")
         score(f"Flow at 10 steps, eta = {eta}", flow, "--steps 10 --sampler flow:second")
         run("distill", flow, "--output_dir", student, flags=f"--steps 1 {_RESUME} {distill_flags}")

@@ -86,8 +86,19 @@ def test_a_speed_up_is_split_by_the_fewest_calls_that_reach_the_bar():
         cell(recipes.CALIBRATED, "colored", 5, 95),
     ]
     by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
-    assert by_stock.endswith("100.0 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) |")
-    assert by_solver.endswith("90.0 | never | never | 10 | 10 (1×) | never |")
+    assert by_stock.endswith("100 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) | 30× |")
+    assert by_solver.endswith("90 | never | never | 10 | 10 (1×) | never |  |")
+
+
+def test_a_gain_too_small_for_the_tables_earns_no_speed_up():
+    cells = [
+        cell(recipes.STOCK, "white", 150, 99.3),
+        cell(recipes.STOCK, "white", 1000, 98.9),
+        cell(recipes.SOLVER, "white", 20, 98),
+        cell(recipes.SOLVER, "colored", 5, 96),
+    ]
+    by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
+    assert by_stock.endswith("| 30× |") and by_solver.endswith("| 4× |")
 
 
 def test_a_bar_is_also_set_at_the_top_of_the_baselines_interval():
@@ -97,8 +108,8 @@ def test_a_bar_is_also_set_at_the_top_of_the_baselines_interval():
         cell(recipes.SOLVER, "colored", 20, 9, 9, 9),
     ]
     strict, loose = tables.speedups(cells).splitlines()[2:4]
-    assert strict.endswith("10.0 | 1000 | 1000 (1×) | 1000 (1×) | 1000 (1×) | 20 (50×) |")
-    assert loose.endswith("12.5 | 1000 | 1000 (1×) | 20 (50×) | 20 (1×) | 20 (1×) |")
+    assert strict.endswith("10 | 1000 | 1000 (1×) | 1000 (1×) | 1000 (1×) | 20 (50×) | 50× |")
+    assert loose.endswith("12 | 1000 | 1000 (1×) | 20 (50×) | 20 (1×) | 20 (1×) | 50× |")
 
 
 def test_the_results_file_has_one_line_for_each_seed():

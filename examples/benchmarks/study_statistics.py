@@ -50,8 +50,8 @@ def winner(white: Interval, colored: Interval) -> str:
 
 
 def fewest_calls(cells: Sequence[Cell], bar: float) -> int | None:
-    """Among the measured counts, the fewest whose mean distance is at most `bar`."""
-    return min((cell.calls for cell in cells if distance(cell).mean <= bar), default=None)
+    """Among the measured counts, the fewest whose mean distance is at most `bar`, both rounded as in the tables."""
+    return min((cell.calls for cell in cells if round(distance(cell).mean) <= round(bar)), default=None)
 
 
 def ladder(cells: Sequence[Cell], bar: float) -> dict[str, int | None]:

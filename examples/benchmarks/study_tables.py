@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from study_recipes import COLORED, SOLVER, STOCK, WHITE
 from study_scoring import Cell
-from study_statistics import DISTANCE, Interval, distance, ladder, winner
+from study_statistics import DISTANCE, Interval, distance, fewest_calls, ladder, winner
 
 _SHOWN = {
     DISTANCE: ("Distance", ".0f"),
@@ -80,8 +80,13 @@ def speedups(cells: Sequence[Cell]) -> str:
             calls = ladder(cells, bar)
             counts = list(calls.values())
             texts = [_rung(count, before) for count, before in zip(counts, [None, *counts], strict=False)]
-            rows.append([f"{name}, white, {title}: {bar:.1f}", *texts])
-    return _markdown(["Bar", *calls], rows)
+            total = _over_baseline(calls["color"], fewest_calls(baseline, bar))
+            rows.append([f"{name}, white, {title}: {bar:.0f}", *texts, total])
+    return _markdown(["Bar", *calls, "color over the baseline"], rows)
+
+
+def _over_baseline(calls: int | None, baseline_calls: int | None) -> str:
+    return f"{baseline_calls / calls:.3g}×" if calls and baseline_calls else ""
 
 
 def _rung(calls: int | None, before: int | None) -> str:

@@ -21,7 +21,7 @@ sys.path.append(str(BENCHMARKS))
 mixtures, recipes, scoring, statistics, tables = (
     importlib.import_module(f"study_{name}") for name in ("mixture", "recipes", "scoring", "statistics", "tables")
 )
-recognition = importlib.import_module("recognition")
+recognition, resumable, study = map(importlib.import_module, ("recognition", "resumable", "study"))
 
 
 # training_speed.py runs as it is imported.
@@ -126,6 +126,36 @@ def test_a_candidate_that_cannot_run_loses_the_search(tmp_path, capsys):
     recipe = recipes.Recipe("either", "white", ("white-150",), ("flow", "ddpm"), (2,))
     (chosen,) = scoring.Scorer(regime, 20).cells([recipe], seeds=[0])
     assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
+
+
+def random_images(path, seed):
+    np.save(path, np.random.default_rng(seed).integers(256, size=(8, 16, 16, 3), dtype=np.uint8))
+    return str(path)
+
+
+def test_a_folder_serves_only_the_images_and_the_budget_that_it_began_with(tmp_path):
+    first, moved, other = (
+        load_images(random_images(tmp_path / f"{name}.npy", seed), 16) for name, seed in (("a", 0), ("b", 0), ("c", 1))
+    )
+    resumable.reserve(tmp_path / "run", first, updates=5)
+    with pytest.raises(ValueError, match=r"other images\. Repeat"):
+        resumable.reserve(tmp_path / "run", other, updates=5)
+    with pytest.raises(ValueError, match=r"other updates\. Repeat"):
+        resumable.reserve(tmp_path / "run", first, updates=6)
+    resumable.reserve(tmp_path / "run", moved, updates=5)
+
+
+def test_the_study_opens_every_data_set_before_any_work(tmp_path):
+    options = study.Options(random_images(tmp_path / "a.npy", 0), str(tmp_path / "missing"), tmp_path / "study")
+    with pytest.raises(FileNotFoundError, match="missing does not exist"):
+        study.main(options)
+    assert not list(tmp_path.rglob("mixture.safetensors"))
+
+
+@pytest.mark.parametrize(("name", "value"), [("updates", 0), ("student_updates", -1), ("num_samples", 3)])
+def test_the_study_refuses_a_count_that_is_too_small(name, value):
+    with pytest.raises(ValueError, match=f"--{name} must be a whole number"):
+        study.Options(**{name: value})
 
 
 def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_classifier):

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 import tyro
 from PIL import Image
-from resumable import calibrated, trained
+from resumable import calibrated, reserve, trained
 from sheets import labelled_rows
 
 from flicker_diffusers import FlickerDDPMPipeline
@@ -72,6 +72,7 @@ class Contest:
     def __init__(self, source: Path, folder: Path, updates: int, dtype: torch.dtype) -> None:
         self.source, self.folder, self.updates, self.dtype = str(source), folder, updates, dtype
         self.training = load_images(DataSettings(dataset_name=self.source), None)
+        reserve(folder, self.training, updates=updates)
         size = "x".join(map(str, self.training.shape[1:]))
         self.test = load_images(DataSettings(dataset_name=self.source), size, "test")
         self.models = models(float(self.training.read(self.training.subset(1000))[0].std()))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from diffusers import DDPMPipeline, DPMSolverMultistepScheduler
-from resumable import distilled, trained
+from resumable import distilled, reserve, trained
 from study_regimes import MODELS
 from timing import ratio, report
 
@@ -24,6 +24,7 @@ WHITE_SOLVERS = ["dpmsolver++:clip", "dpmsolver++:quadratic:clip", "sde-dpmsolve
 
 
 def teacher_of(name: str, root: Path, dataset: str) -> Path:
+    reserve(root, load_images(dataset, 16))
     budget = {"resolution": 16, "train_batch_size": 64, "max_train_steps": UPDATES}
     return trained(root / f"{name}-seed0", dataset_name=dataset, **budget, **MODELS[name])
 

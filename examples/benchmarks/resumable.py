@@ -5,6 +5,7 @@ from typing import Any
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers._files import read_json, write_json
+from flicker_diffusers._outputs import check_folder
 from flicker_diffusers.calibration import calibrate
 from flicker_diffusers.data import ImageDataset
 from flicker_diffusers.training import DistillationSettings, TrainingSettings, distill, train
@@ -20,6 +21,20 @@ _QUIET: dict[str, Any] = {
     "save_images_epochs": _NEVER,
     "logger": "none",
 }
+
+
+def reserve(folder: Path, images: ImageDataset, **budget: int) -> None:
+    """Finished work is reused by its name, so a folder serves only the images and the budget that it began with."""
+    record, wanted = folder / "made-from.json", {"images": images.fingerprint, **budget}
+    if not record.exists():
+        check_folder(folder)
+        write_json(record, wanted)
+    recorded = read_json(record)
+    if changed := [name for name, value in wanted.items() if recorded.get(name) != value]:
+        raise ValueError(
+            f"The models in {folder} were made with other {' and '.join(changed)}. "
+            "Repeat that run's options to resume it, or choose another output folder."
+        )
 
 
 def is_finished(folder: Path) -> bool:

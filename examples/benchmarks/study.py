@@ -20,9 +20,11 @@ from study_scoring import SEEDS, Cell, Scorer
 from flicker_diffusers._files import write_text
 from flicker_diffusers._pictures import save_picture
 from flicker_diffusers._plotting import save_figure
+from flicker_diffusers._validation import check_count
 
 RegimeName = Literal["mixture", "fashion", "cifar"]
 CifarPart = Literal["baselines", "ours", "calibration", "variations", "fine_tuning", "paper"]
+_FEWEST_SAMPLES = 4  # a score needs two, and the search takes half
 
 
 @dataclass
@@ -39,6 +41,11 @@ class Options:
     """A trained network's precision in sampling. Use float32 on a CPU without native bfloat16."""
     only: tuple[RegimeName | CifarPart, ...] = ()
     """Run and report these regimes alone. Any other of the names means `cifar`."""
+
+    def __post_init__(self) -> None:
+        check_count("--updates", self.updates)
+        check_count("--student_updates", self.student_updates)
+        check_count("--num_samples", self.num_samples, least=_FEWEST_SAMPLES)
 
     def regimes(self) -> list[Regime]:
         root, dtype, half = self.output_dir, getattr(torch, self.dtype), max(1, self.updates // 2)
@@ -95,8 +102,11 @@ def report(scorer: Scorer, findings: Findings) -> None:
 
 
 def main(options: Options) -> None:
+    regimes = options.regimes()
+    for regime in regimes:  # so that a missing data set is refused before hours of work on another
+        regime.reserve_folder()
     cells, curves = {}, {}
-    for regime in options.regimes():
+    for regime in regimes:
         scorer = Scorer(regime, options.num_samples)
         findings = measure(scorer)
         report(scorer, findings)

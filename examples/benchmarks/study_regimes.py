@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from resumable import calibrated, distilled, trained
+from resumable import calibrated, distilled, reserve, trained
 from study_mixture import ExactDenoiser, Mixture
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
@@ -42,6 +42,13 @@ class Regime(ABC):
     source: str
     folder: Path
 
+    @cached_property
+    def source_images(self) -> ImageDataset:
+        return load_images(self.source, SIDE)
+
+    def reserve_folder(self) -> None:
+        reserve(self.folder, self.source_images)
+
     @property
     @abstractmethod
     def training(self) -> ImageDataset:
@@ -71,9 +78,9 @@ class Learned(Regime):
     has_curve: bool = False
     """Also train for shorter and for longer, to show how far the network has converged."""
 
-    @cached_property
+    @property
     def training(self) -> ImageDataset:
-        return load_images(self.source, SIDE)
+        return self.source_images
 
     @cached_property
     def test(self) -> ImageDataset:
@@ -118,8 +125,7 @@ class Perfect(Regime):
     def mixture(self) -> Mixture:
         path = self.folder / "mixture.safetensors"
         if not path.exists():
-            images = load_images(self.source, SIDE)
-            colors = images.read(images.subset(2 * self.draws))[0]
+            colors = self.source_images.read(self.source_images.subset(2 * self.draws))[0]
             gray = torch.einsum("nchw,c->nhw", colors.expand(-1, 3, -1, -1), _LUMA)[:, None]
             Mixture.fit(gray, self.components).save(path)
         return Mixture.load(path)

@@ -11,7 +11,7 @@ import torch
 from diffusers import DDIMScheduler
 
 from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers._pictures import grid, save_picture
+from flicker_diffusers._display import grid, save_picture
 
 CLASSES = ["automobile", "horse", "ship", "truck"]
 CAPTIONS = ["image", "strength 0.3", "mask", "inpainted", "mask", "outpainted", "inverted, back"]

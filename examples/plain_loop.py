@@ -11,7 +11,8 @@ from diffusers import UNet2DModel
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.data import load_images
 
-updates, output_dir = int(sys.argv[1]), sys.argv[2]
+updates = int(sys.argv[1])
+output_dir = sys.argv[2]
 dataset = load_images("dead-leaves", resolution=8)
 unet = UNet2DModel(
     sample_size=8,

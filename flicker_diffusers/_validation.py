@@ -4,7 +4,7 @@ import difflib
 import inspect
 import logging
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -59,7 +59,8 @@ def check_edited(config: Mapping[str, Any], cls: type, file: object, tolerated: 
     parameters = inspect.signature(cls).parameters
     for key, value in config.items():
         if key in parameters:
-            annotation, default = str(parameters[key].annotation), parameters[key].default
+            annotation = str(parameters[key].annotation)
+            default = parameters[key].default
             if not _fits(value, annotation, default):
                 wanted = re.sub(r"<class '|'>|typing\.|collections\.abc\.", "", annotation)
                 raise TypeError(f"`{key}` in {file} is {value!r:.60}, but must be of the type {wanted}.")
@@ -67,3 +68,14 @@ def check_edited(config: Mapping[str, Any], cls: type, file: object, tolerated: 
             if close := difflib.get_close_matches(key, parameters, n=1, cutoff=0.8):
                 raise ValueError(f"{file} has the unknown key `{key}`. Did you mean `{close[0]}`?")
             logging.getLogger(__name__).warning("%s has the unknown key `%s`, which is ignored.", file, key)
+
+
+def counted(count: int, noun: str) -> str:
+    """For messages: "1 step", "2 steps"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def first_of(names: Sequence[str], limit: int) -> str:
+    """For messages: a list of at most `limit` names."""
+    shown = ", ".join(names[:limit])
+    return f"{shown}, ..." if len(names) > limit else shown

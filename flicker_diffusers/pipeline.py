@@ -1,6 +1,8 @@
-"""`FlickerDDPMPipeline`: the sampling loop."""
+"""`FlickerDDPMPipeline`: diffusers' pipeline interface on the samplers of a `Model`."""
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Optional
 
@@ -8,24 +10,36 @@ import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput, SchedulerMixin, UNet2DModel
 from typing_extensions import Self
 
-from ._bundled import DEFAULT_NAME, bundled_folder
-from ._files import StrPath
-from ._units import Units
+from ._io import StrPath
 from ._validation import check_choice, check_count
-from .editing import _inversion
-from .editing._inputs import Edit, unit_tensor
-from .editing._setup import prepare_edit, refuse_student
-from .hub import _layout, _loading, _pushing
-from .noise.generator import Generators
+from .editing import Edit, deterministic_sampler, invert, prepare_edit, refuse_student, unit_tensor
+from .hub import DEFAULT_NAME, OF_THE_WEIGHTS, Upload, bundled_folder, load_parts, push, staged
+from .noise import Generators
 from .process import ForwardProcess
-from .sampling._base import Network
-from .sampling._batch import Placement, batch_of, postprocess
-from .sampling._choice import OwnScheduler, Request, choose_sampler, own_scheduler
-from .sampling._loop import CALLBACK_TENSORS, Callback, Observer, denoise
-from .sampling._network import GuidedNetwork, Labels, classes_of
-from .scheduler._swap import TrainedOn
+from .sampling import (
+    CALLBACK_TENSORS,
+    Classes,
+    Labels,
+    Model,
+    Network,
+    Observer,
+    Request,
+    SavedFacts,
+    StepTensors,
+    batch_of,
+    choose_sampler,
+    denoise,
+    image_generators,
+    postprocess,
+    sample_shape_of,
+)
+from .scheduler import OwnScheduler, TrainedOn, own_scheduler
 
 __all__ = ["FlickerDDPMPipeline"]
+
+Callback = Callable[["FlickerDDPMPipeline", int, torch.Tensor, StepTensors], StepTensors | None]
+_CARD_IMAGES = 16
+_MOST_CARD_STEPS = 50
 
 
 class FlickerDDPMPipeline(DiffusionPipeline):
@@ -72,13 +86,28 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             original, new = (getattr(unet, "_orig_mod", unet) for unet in (self.unet, value))
             if new is not original:  # other weights, not just a compiled wrapper
                 self._trained_on = None
-                self.register_to_config(**dict.fromkeys(_loading.OF_THE_WEIGHTS))
+                self.register_to_config(**dict.fromkeys(OF_THE_WEIGHTS))
         super().__setattr__(name, value)
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: StrPath, **kwargs: Any) -> Self:
-        """Load from a folder, a checkpoint or the Hub, running no code from it. A stock model loads as a swap."""
-        parts, trained_on = _loading.load(pretrained_model_name_or_path, kwargs, FlickerDDPMPipeline)
+        """Load from a folder, a checkpoint or the Hub, running no code from it. A stock model loads as a swap.
+
+        Args:
+            pretrained_model_name_or_path: A saved pipeline's folder, a `checkpoint-N` folder, or a Hub id.
+            **kwargs: diffusers' options for the Hub (`revision`, `token`, `cache_dir`, `subfolder`, ...) and for the
+                weights (`torch_dtype`, `variant`, `device_map`, ...), or any argument of the constructor, which
+                replaces the saved one.
+
+        Returns:
+            The pipeline, in evaluation mode.
+
+        Raises:
+            OSError: The model is not there, or the Hub cannot be reached.
+            ValueError: The files are damaged, of a newer format, or of another kind of pipeline.
+            TypeError: An option is unknown.
+        """
+        parts, trained_on = load_parts(pretrained_model_name_or_path, kwargs, FlickerDDPMPipeline)
         pipeline = cls(**parts)
         pipeline._trained_on = trained_on or pipeline._trained_on
         pipeline.register_to_config(_name_or_path=str(pretrained_model_name_or_path))
@@ -86,7 +115,18 @@ class FlickerDDPMPipeline(DiffusionPipeline):
 
     @classmethod
     def from_bundled(cls, name: str = DEFAULT_NAME, **kwargs: Any) -> Self:
-        """A small class-conditional model that ships with the package: `cifar10`, or its student `cifar10-fast`."""
+        """A small class-conditional CIFAR-10 model that ships with the package.
+
+        Args:
+            name: `cifar10`, or its two-call student `cifar10-fast`.
+            **kwargs: As for `from_pretrained`.
+
+        Returns:
+            The pipeline, which makes 3×32×32 images.
+
+        Raises:
+            ValueError: No bundled model has that name.
+        """
         return cls.from_pretrained(bundled_folder(name), **kwargs)
 
     def save_pretrained(
@@ -98,11 +138,25 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         push_to_hub: bool = False,
         **kwargs: Any,
     ) -> None:
-        """Save safetensors and configs, each file atomically. `kwargs` go to `push_to_hub`, with `repo_id`."""
+        """Save safetensors and configs, each file atomically.
+
+        Args:
+            save_directory: The folder, which is made if need be.
+            safe_serialization: Must be True, since no pickle is ever written.
+            variant: A tag in the weight files' names, such as "fp16".
+            max_shard_size: Split larger weights into files of this size: bytes, or text such as "2GB".
+            push_to_hub: Also upload the pipeline.
+            **kwargs: The arguments of `push_to_hub`. `repo_id` is by default the folder's name.
+
+        Raises:
+            ValueError: A pickle was asked for, or the scheduler does not fit the weights.
+            TypeError: `kwargs` were given without `push_to_hub`.
+            OSError: The folder cannot be written, or the upload failed.
+        """
         self.check_scheduler()
         if kwargs and not push_to_hub:
             raise TypeError(f"save_pretrained got {', '.join(kwargs)}, which only apply with push_to_hub=True.")
-        with _layout.staged(Path(save_directory), safe_serialization, variant) as folder:
+        with staged(Path(save_directory), safe_serialization, variant) as folder:
             super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
         if push_to_hub:
             self.push_to_hub(kwargs.pop("repo_id", Path(save_directory).name), variant=variant, **kwargs)
@@ -118,15 +172,44 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         variant: str | None = None,
         subfolder: str | None = None,
     ) -> str:
-        """Upload the pipeline with a model card and a sample grid, in one commit. Returns its URL."""
-        return _pushing.push(
-            self, repo_id, commit_message, private, token, create_pr, safe_serialization, variant, subfolder
-        )
+        """Upload the pipeline with a model card and a sample grid, in one commit.
+
+        Args:
+            repo_id: "owner/name", or a name under your own account. The repo is made if need be.
+            commit_message: The commit's title.
+            private: Make a new repo private.
+            token: By default the one that you logged in with.
+            create_pr: Open a pull request in place of a commit to the main branch.
+            safe_serialization: Must be True, since no pickle is ever written.
+            variant: A tag in the weight files' names, such as "fp16".
+            subfolder: The folder in the repo.
+
+        Returns:
+            The commit's URL.
+
+        Raises:
+            PermissionError: `private` was asked of a repo that is already public.
+            OSError: The upload failed. Nothing local is changed.
+        """
+        upload = Upload(repo_id, commit_message, private, token, create_pr, variant, subfolder)
+        with tempfile.TemporaryDirectory() as folder:
+            self.save_pretrained(folder, safe_serialization=safe_serialization, variant=variant)
+            model = self.as_model()
+            options = model.facts.default_options()
+            if options["num_inference_steps"] is None:
+                options["num_inference_steps"] = min(_MOST_CARD_STEPS, model.default_steps)
+            samples = seeded_samples(self, 0, _CARD_IMAGES, **options)
+            return push(model, Path(folder), samples, upload)
+
+    def as_model(self) -> Model:
+        """Internal: the description that the samplers take, of the pipeline as it is now."""
+        facts = SavedFacts.among(self.config)
+        return Model(self.unet, self.scheduler, facts, self.execution_device, self._trained_on)
 
     @property
     def class_names(self) -> tuple[str, ...]:
         """The names that `class_labels` takes, by index. Empty for an unconditional model."""
-        return classes_of(self).names
+        return Classes.of(self.unet, self.config.id2label).names
 
     @property
     def process(self) -> ForwardProcess:
@@ -142,14 +225,14 @@ class FlickerDDPMPipeline(DiffusionPipeline):
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """The channels and the size of the samples that the network was made for."""
-        size = self.unet.config.sample_size
-        if size is None:
-            raise ValueError("The UNet's config has no sample_size. Set one, or pass `latents` of the size you want.")
-        sides = (size,) * self.unet.config.get("ndim", 2) if isinstance(size, int) else size
-        return self.unet.config.in_channels, *sides
+        return sample_shape_of(self.unet)
 
     def check_scheduler(self) -> None:
-        """Raise if the scheduler describes another kind of process than the weights were trained on."""
+        """Check that the scheduler describes the process that the weights were trained on.
+
+        Raises:
+            ValueError: It has white noise for colored weights, or mixes up a flow and a DDPM.
+        """
         if self._trained_on is not None:
             self._trained_on.check(self.scheduler)
 
@@ -179,7 +262,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         """Generate images, or edit them.
 
         Args:
-            batch_size: Left at 1, it follows the length of `class_labels`, `latents` or `image`.
+            batch_size: The number of images N. Left at 1, it follows `class_labels`, `latents` or `image`.
             num_inference_steps: By default every timestep of a DDPM, 50 for a flow, and a student's own number.
             generator: One generator, or one an image.
             class_labels: Indices or names: one for all images, or one each. None is the null class.
@@ -200,33 +283,47 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             strength: The share of the steps that run, from a noised `image`. By default 0.8, or 1 with a mask.
             mask_image: Repaint where this is 1, and keep `image` elsewhere.
             inpainting_gradients: Backward passes a step that fit the filling to what is around it.
+            return_dict: False gives a tuple.
+
+        Returns:
+            `images`: a list of N PIL images; an array (N, H, W, C) for "np"; and else (N, C, H, W).
+
+        Raises:
+            ValueError: The arguments do not fit the model or each other, or the scheduler does not fit the weights.
+            FloatingPointError: The sample became NaN or infinite.
         """
         check_choice("output_type", output_type or "pil", ("pil", "np", "pt", "data", "latent"))
         check_count("inpainting_gradients", inpainting_gradients, least=0)
+        model = self.as_model()
         edit = None
         if image is not None or mask_image is not None or strength is not None:
-            refuse_student(self)
-            edit = Edit.of(image, mask_image, strength, self.sample_shape)
-        place = Placement(self.execution_device, self.unet.dtype)
-        white, labels = batch_of(self, batch_size, class_labels, latents, generator, len(edit) if edit else 1, place)
+            refuse_student(model)
+            edit = Edit.of(image, mask_image, strength, model.sample_shape)
+        white, labels = batch_of(model, batch_size, class_labels, latents, generator, len(edit) if edit else 1)
         request = Request(num_inference_steps, timesteps, eta, use_calibration, guidance_scale)
-        observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
+        observer = self._observer(callback_on_step_end, callback_on_step_end_tensor_inputs)
+
         network: Network
         if edit is None:
-            sampler = choose_sampler(self, white.shape[1:], request)
-            network, state = self._network(labels, guidance_scale, place), sampler.start(white)
+            sampler = choose_sampler(model, white.shape[1:], request)
+            network = model.guided(labels, guidance_scale)
+            state = sampler.start(white)
         else:
-            edit, network = edit.for_batch(white), self._network(labels, guidance_scale, place)
-            sampler, network, state = prepare_edit(self, edit, request, network, white, inpainting_gradients)
+            edit = edit.for_batch(white)
+            network = model.guided(labels, guidance_scale)
+            sampler, network, state = prepare_edit(model, edit, request, network, white, inpainting_gradients)
         if isinstance(self.scheduler, OwnScheduler):  # for callers to read; no sampler depends on it
             self.scheduler.show_grid(sampler.grid)
 
-        sample = denoise(sampler, network, state, generator, observer, self.progress_bar if show_progress else iter)
+        progress = self.progress_bar if show_progress else iter
+        sample = denoise(sampler, network, state, generator, observer, progress)
         self.maybe_free_model_hooks()
+
         unit = (sample / 2 + 0.5).clamp(0, 1)
         if edit is not None and edit.mask is not None:
-            sample, unit = sample.where(edit.mask, edit.clean), unit.where(edit.mask, edit.image)
-        images = postprocess(sample, unit, output_type, Units.of(self))
+            sample = sample.where(edit.mask, edit.clean)
+            unit = unit.where(edit.mask, edit.image)
+        images = postprocess(sample, unit, output_type, model.facts.units)
         return ImagePipelineOutput(images=images) if return_dict else (images,)
 
     @torch.no_grad()
@@ -247,21 +344,63 @@ class FlickerDDPMPipeline(DiffusionPipeline):
     ) -> torch.Tensor:
         """White `latents` from which a deterministic sampler, called with the same options, makes `image` again.
 
-        Each step is solved with `calls_per_step` network calls. Nothing is random, so `generator` is unused.
+        Args:
+            image: PIL images, or arrays or tensors in [0, 1], at the model's size.
+            num_inference_steps: As in the call that will use the latents, as are the next four.
+            class_labels: Indices or names: one for all images, or one each.
+            guidance_scale: Classifier-free guidance. 1 is off.
+            timesteps: A descending grid of your own.
+            use_calibration: Let a stock solver take a calibration's start.
+            calls_per_step: The network calls with which each step is solved.
+            generator: Unused, since nothing is random.
+            callback_on_step_end: Called as (pipeline, index, timestep, {"latents": x}), from the clean end up.
+            callback_on_step_end_tensor_inputs: What the callback gets, as in a call.
+            show_progress: False hides the progress bar.
+
+        Returns:
+            Standard white noise, (N, C, H, W).
+
+        Raises:
+            ValueError: The image does not fit the model, or the model is a distilled student.
+            FloatingPointError: The sample became NaN or infinite.
         """
         check_count("calls_per_step", calls_per_step)
-        refuse_student(self)
-        clean = 2 * unit_tensor("image", image, self.sample_shape) - 1
-        place = Placement(self.execution_device, self.unet.dtype)
-        clean, labels = batch_of(self, 1, class_labels, clean, None, 1, place)
+        model = self.as_model()
+        refuse_student(model)
+        clean = 2 * unit_tensor("image", image, model.sample_shape) - 1
+        clean, labels = batch_of(model, 1, class_labels, clean, None)
         request = Request(num_inference_steps, timesteps, 0.0, use_calibration, guidance_scale)
-        sampler = _inversion.deterministic_sampler(self, request)
-        network = self._network(labels, guidance_scale, place)
-        observer = Observer.of(self, callback_on_step_end, callback_on_step_end_tensor_inputs)
+        sampler = deterministic_sampler(model, request)
+        network = model.guided(labels, guidance_scale)
+        observer = self._observer(callback_on_step_end, callback_on_step_end_tensor_inputs)
         progress = self.progress_bar if show_progress else iter
-        latents = _inversion.invert(sampler, network, clean, calls_per_step, observer, progress)
+        latents = invert(sampler, network, clean, calls_per_step, observer, progress)
         self.maybe_free_model_hooks()
         return latents
 
-    def _network(self, labels: list[int] | None, guidance_scale: float, place: Placement) -> GuidedNetwork:
-        return GuidedNetwork(self.unet, classes_of(self), labels, guidance_scale, *place)
+    def _observer(self, callback: Callback | None, names: Sequence[str] | None) -> Observer | None:
+        if names is None:
+            names = ("latents",)
+        names = getattr(callback, "tensor_inputs", names)  # diffusers' callback objects name their own tensors
+        unknown = [name for name in names if name not in CALLBACK_TENSORS]
+        if unknown:
+            raise ValueError(
+                f"callback_on_step_end_tensor_inputs has {unknown}. Give a list of any of {list(CALLBACK_TENSORS)}."
+            )
+        return None if callback is None else Observer(partial(callback, self), tuple(names))
+
+
+def seeded_samples(
+    pipeline: FlickerDDPMPipeline,
+    start: int,
+    count: int,
+    seed: int = 0,
+    labels: Sequence[int] | None = None,
+    **options: Any,
+) -> torch.Tensor:
+    """Images `start` to `start + count` of a seed, in [-1, 1]. Classes take turns unless `labels` are given."""
+    if labels is None:
+        labels = Classes.of(pipeline.unet, pipeline.config.id2label).cycle(start, count)
+    options = {"generator": image_generators(seed, start, count), "show_progress": False, **options}
+    output: Any = pipeline(count, class_labels=labels, output_type="latent", **options)
+    return output.images.clamp(-1, 1)

@@ -9,33 +9,30 @@ import pytest
 import torch
 from safetensors.torch import load_file
 from support.models import FIXTURES, ROOT, seeded
+from support.public import PUBLIC
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 
-FORMAT_1, FORMAT_2 = FIXTURES / "format-1", FIXTURES / "format-2"
-PUBLIC = {
-    "": """ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler
-        FlickerUNet2DModel FlickerUNetNDModel __version__""",
-    ".analysis": """LinearResponse ModelAnalysis Propagators Spectrum SpectrumFit Vertex analyze estimate_vertex
-        fit_spectrum linear_response measure_spectrum noise_power ode_spectrum one_loop_correction propagators
-        radial_average recurrence_spectrum self_energy spectral_mismatch""",
-    ".analysis.plots": "plot_focus plot_gamma plot_propagators plot_r_squared plot_snapshots plot_spectrum",
-    ".calibration": "CalibrationResult calibrate",
-    ".cli": "main",
-    ".data": "DataSettings ImageDataset MissingSplitError load_images",
-    ".evaluation": "ComparisonRow Copies Evaluation Evaluator compare frechet_distance load_reference speedup",
-    ".process": "ForwardProcess Level",
-    ".training": "DistillationSettings TrainingResult TrainingSettings distill train",
-}
+FORMAT_1 = FIXTURES / "format-1"
+FORMAT_2 = FIXTURES / "format-2"
 
 
 @pytest.mark.parametrize("module", PUBLIC)
 def test_the_public_names_are_these(module):
     loaded = importlib.import_module(f"flicker_diffusers{module}")
     assert set(loaded.__all__) == set(PUBLIC[module].split()) <= set(dir(loaded))
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("dynamics", "propagators"), ("one_loop", "Vertex"), ("response", "linear_response"), ("summary", "analyze")],
+)
+def test_the_theorys_modules_import_from_analysis(module, name):
+    analysis = importlib.import_module("flicker_diffusers.analysis")
+    assert getattr(importlib.import_module(f"flicker_diffusers.analysis.{module}"), name) is getattr(analysis, name)
 
 
 @pytest.mark.parametrize(("name", "steps"), [("calibrated", 3), ("plain", 4)])
@@ -80,7 +77,8 @@ def test_a_format_2_checkpoint_resumes_to_the_same_student(tmp_path, monkeypatch
 @pytest.mark.parametrize("folder", ["format-2-plain-student", "format-3"])
 def test_the_student_of_a_noise_predictor_samples_and_resumes_as_it_was_saved(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(FIXTURES / folder)
-    command, expected = Path("command.txt").read_text().split(), load_file("expected.safetensors")["student"]
+    command = Path("command.txt").read_text().split()
+    expected = load_file("expected.safetensors")["student"]
     assert main([*command, "--resume_from_checkpoint", "checkpoint-2", "--output_dir", str(tmp_path)]) == 0
     for student in ("student", tmp_path):
         assert torch.allclose(seeded(FlickerDDPMPipeline.from_pretrained(student), 2), expected, atol=1e-3)

@@ -41,7 +41,9 @@ def costs(count: int) -> dict[str, tuple[float, int]]:
 
 
 if __name__ == "__main__":
-    _, few, many = costs(20), costs(2000), costs(20_000)  # the first loads the libraries
+    costs(20)  # loads the libraries
+    few = costs(2000)
+    many = costs(20_000)
     for kind in few:
         report(f"{kind} with metadata.csv: time at ten times the files", many[kind][0] / few[kind][0])
         report(f"{kind} with metadata.csv: peak memory at ten times the files", many[kind][1] / few[kind][1])

@@ -19,8 +19,8 @@ from resumable import calibrated, reserve, trained
 from sheets import labelled_rows
 
 from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers._files import atomic_file, write_text
-from flicker_diffusers._pictures import save_picture
+from flicker_diffusers._display import save_picture
+from flicker_diffusers._io import atomic_file, write_text
 from flicker_diffusers.data import DataSettings, load_images
 from flicker_diffusers.evaluation import ComparisonRow, Evaluator, compare
 
@@ -30,14 +30,19 @@ SAMPLERS = [
     for solver in ("ddpm", "ddpm:second", "dpmsolver++")
     for spacing in ("trailing", "quadratic")
 ]
-SEEDS, SEARCH_SEED = (0, 1), 100
-FEW, MANY = 5, 20
-SIDE, PATCHES = 16, {"train": 4000, "test": 1000}
+SEEDS = (0, 1)
+SEARCH_SEED = 100
+FEW = 5
+MANY = 20
+SIDE = 16
+PATCHES = {"train": 4000, "test": 1000}
 
 
 def models(deviation: float) -> dict[str, dict[str, Any]]:
     """Measured-spectrum noise is also only as loud as the data, so one white model is given that level too."""
-    first, last, steps = 1e-4, 0.028, 150
+    first = 1e-4
+    last = 0.028
+    steps = 150
     top_variance = deviation**2 * math.expm1(steps * (first + last) / 2)
     quiet = {"ddpm_beta_start": deviation**2 * first, "ddpm_beta_end": 2 * math.log1p(top_variance) / steps}
     return {
@@ -70,7 +75,10 @@ class Contest:
     """Every noise on one data set."""
 
     def __init__(self, source: Path, folder: Path, updates: int, dtype: torch.dtype) -> None:
-        self.source, self.folder, self.updates, self.dtype = str(source), folder, updates, dtype
+        self.source = str(source)
+        self.folder = folder
+        self.updates = updates
+        self.dtype = dtype
         self.training = load_images(DataSettings(dataset_name=self.source), None)
         reserve(folder, self.training, updates=updates)
         size = "x".join(map(str, self.training.shape[1:]))
@@ -122,7 +130,8 @@ class Contest:
         rows = {}
         for name in self.models:
             with Image.open(self.row(name, self.best_sampler(name, MANY), MANY, SEEDS[0]).grid) as strip:
-                first, zoom = strip.crop((0, 0, strip.width // 4, strip.height)), 3 if strip.height == SIDE else 1
+                first = strip.crop((0, 0, strip.width // 4, strip.height))
+                zoom = 3 if strip.height == SIDE else 1
             rows[name] = [first.resize((first.width * zoom, first.height * zoom), Image.Resampling.NEAREST)]
         return labelled_rows(rows).convert("L")
 

@@ -21,7 +21,10 @@ from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 
-CALLS, TRIAL_IMAGES, TEST_IMAGES, BATCH = 60, 200, 1000, 100
+CALLS = 60
+TRIAL_IMAGES = 200
+TEST_IMAGES = 1000
+BATCH = 100
 Method = Callable[[torch.Tensor, torch.Tensor, torch.Generator], torch.Tensor]
 
 
@@ -66,7 +69,8 @@ def seam(images: torch.Tensor, masks: torch.Tensor) -> float:
 
 
 def score(method: Method, images: torch.Tensor, evaluator: Evaluator, seed: int) -> dict[str, float]:
-    masks, generator = holes(len(images)), torch.Generator().manual_seed(seed)
+    masks = holes(len(images))
+    generator = torch.Generator().manual_seed(seed)
     filled = torch.cat(
         [method(*batch, generator) for batch in zip(images.split(BATCH), masks.split(BATCH), strict=True)]
     )
@@ -91,10 +95,8 @@ def main(dataset: str, folder: str) -> None:
     train, test = (load_images(dataset, 16, split) for split in ("train", "test"))
     trial_judge, judge = (Evaluator(images, "efficientnet", max_reference=2000) for images in (train, test))
     # The last images of each split, so that few of them are among those that it is judged against.
-    trial_images, test_images = (
-        train.read(range(len(train))[-TRIAL_IMAGES:])[0],
-        test.read(range(len(test))[-TEST_IMAGES:])[0],
-    )
+    trial_images = train.read(range(len(train))[-TRIAL_IMAGES:])[0]
+    test_images = test.read(range(len(test))[-TEST_IMAGES:])[0]
     print("the test images themselves", judge.score(test_images).scores["frechet_distance"], flush=True)
     for name, methods in candidates.items():
         trials = {setting: score(method, trial_images, trial_judge, 0) for setting, method in methods.items()}

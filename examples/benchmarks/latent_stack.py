@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 import tyro
@@ -25,9 +26,9 @@ from torch.nn import functional as F
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from transformers import AutoModel, AutoTokenizer
 
-from flicker_diffusers._files import atomic_file, atomic_folder
+from flicker_diffusers._io import atomic_file, atomic_folder
 from flicker_diffusers.data import ImageDataset, load_images
-from flicker_diffusers.training._muon import Muon
+from flicker_diffusers.training.loop import Muon
 
 TEXT_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 TONES = ("dark ", "", "bright ")
@@ -48,6 +49,8 @@ class Settings:
     output_dir: Path = Path("runs/latent")
     autoencoder_updates: int = 3000
     unet_updates: int = 14000
+    bfloat16: bool = False
+    """Train the UNet in mixed precision, which is quicker on a CPU that has bfloat16."""
 
 
 def caption(class_name: str, tone: str = "") -> str:
@@ -81,7 +84,7 @@ def optimize(
     """Train with Muon, resuming from `checkpoint`, and leave the moving average of the weights in `network`."""
     optimizer = Muon(dict(network.named_parameters()), torch.float32, lr=2e-3, betas=(0.9, 0.99), weight_decay=0.01)
     average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(0.99))
-    parts = {"network": network, "optimizer": optimizer, "average": average}
+    parts: dict[str, Any] = {"network": network, "optimizer": optimizer, "average": average}
     done = 0
     seconds = 0.0
     if checkpoint.exists():
@@ -179,7 +182,9 @@ def train_unet(
         timesteps = torch.randint(len(schedule), (batch_size,))
         noise = torch.randn(batch_size, *latents.shape[1:])
         noisy = schedule.add_noise(latents[rows], noise, timesteps)
-        return F.mse_loss(pipeline.unet(noisy, timesteps, conditions).sample, noise)
+        with torch.autocast("cpu", torch.bfloat16, enabled=run.bfloat16):
+            predicted = pipeline.unet(noisy, timesteps, conditions).sample
+        return F.mse_loss(predicted.float(), noise)
 
     optimize(pipeline.unet, loss_of_batch, run.unet_updates, run.output_dir / "unet.pt")
 

@@ -19,7 +19,8 @@ from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import ComparisonRow, Evaluator, compare, load_reference
 
-UPDATES, SAMPLES = 2500, 1000
+UPDATES = 2500
+SAMPLES = 1000
 WHITE_SOLVERS = ["dpmsolver++:clip", "dpmsolver++:quadratic:clip", "sde-dpmsolver++:clip"]
 
 
@@ -52,7 +53,8 @@ def time_beside_stock(student: Any, white: Any, steps: int) -> None:
 
 
 def main(dataset: str, folder: str, *teachers: str) -> None:
-    root, load = Path(folder), FlickerDDPMPipeline.from_pretrained
+    root = Path(folder)
+    load = FlickerDDPMPipeline.from_pretrained
     reference = load_reference(dataset, 16)
     options: dict[str, Any] = {"output_dir": root / "one-call", "num_samples": SAMPLES, "seed": 1}
     score: Any = partial(compare, evaluator=Evaluator(reference, "efficientnet"), **options)

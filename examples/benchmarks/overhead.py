@@ -12,12 +12,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from diffusers import DDPMPipeline, DDPMScheduler
+from diffusers import DDPMPipeline, DDPMScheduler, DiffusionPipeline
 from timing import ratio, report, seconds
 
 from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.training import TrainingSettings
-from flicker_diffusers.training._networks import new_network
+from flicker_diffusers.training.denoising import new_network
 
 
 def dense_factor(side: int) -> torch.Tensor:
@@ -26,7 +26,9 @@ def dense_factor(side: int) -> torch.Tensor:
 
 
 def noise() -> None:
-    generator, batch, factor = ColoredNoiseGenerator(), torch.randn(80, 3, 32, 32), dense_factor(32)
+    generator = ColoredNoiseGenerator()
+    batch = torch.randn(80, 3, 32, 32)
+    factor = dense_factor(32)
     for name in ("colorize", "whiten"):
         speed = ratio(lambda: batch.view(-1, 1024) @ factor.T, partial(getattr(generator, name), batch), 200)
         report(f"{name}, 80x3x32x32: speed over a dense Cholesky product", speed)
@@ -55,7 +57,7 @@ def scaling() -> None:
     report("colorize, 3 channels: peak memory at 1024x1024 over 256x256", peak_bytes(large) / peak_bytes(small))
 
 
-def time_over_network(pipeline: Any, batch_size: int) -> float:
+def time_over_network(pipeline: DiffusionPipeline, batch_size: int) -> float:
     """A whole call over the time inside the UNet. That removes the UNet's own jitter, which is several percent."""
     marks: list[float] = []
     hooks = [pipeline.unet.register_forward_pre_hook, pipeline.unet.register_forward_hook]

@@ -14,14 +14,16 @@ import torch
 import tyro
 
 from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers._models import open_model
 from flicker_diffusers.data import ImageDataset, load_images
 from flicker_diffusers.evaluation import frechet_distance
-from flicker_diffusers.sampling._seeded import default_options, seeded_samples
+from flicker_diffusers.hub import resolve_model
+from flicker_diffusers.pipeline import seeded_samples
 
 Classifier = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]
-SAMPLES, REFERENCE_IMAGES = 500, 2000
-_BATCH, _CLASSES = 100, 10
+SAMPLES = 500
+REFERENCE_IMAGES = 2000
+_BATCH = 100
+_CLASSES = 10
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Judge:
         self.classifier = classifier
         images, labels = reference.read(reference.subset(REFERENCE_IMAGES))
         features, guesses = self._classified(images)
-        self.real_moments, self.real_recognised = _moments(features), float((guesses == labels).float().mean())
+        self.real_moments = _moments(features)
+        self.real_recognised = float((guesses == labels).float().mean())
 
     def _classified(self, images: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         features, logits = zip(*map(self.classifier, images.split(_BATCH)), strict=True)
@@ -58,7 +61,7 @@ class Judge:
 
     def model(self, pipeline: FlickerDDPMPipeline, seed: int = 0) -> Verdict:
         """With the pipeline's default steps and guidance. The classes take turns."""
-        options = default_options(pipeline)
+        options = pipeline.as_model().facts.default_options()
         batches = [seeded_samples(pipeline, first, _BATCH, seed, **options) for first in range(0, SAMPLES, _BATCH)]
         return self.images(torch.cat(batches), torch.arange(SAMPLES) % _CLASSES)
 
@@ -74,7 +77,7 @@ def main(
     floor = judge.images(*training.read(training.subset(SAMPLES))).distance
     print(f"test images: {judge.real_recognised:.1%} recognised; training images: distance {floor:.2f}")
     for model in models:
-        pipeline = open_model(model)
+        pipeline = FlickerDDPMPipeline.from_pretrained(resolve_model(model))
         for seed in seeds:
             print(f"{model}, seed {seed}: {judge.model(pipeline, seed)}", flush=True)
 

@@ -4,8 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers._files import read_json, write_json
-from flicker_diffusers._outputs import check_folder
+from flicker_diffusers._io import check_folder, read_json, write_json
 from flicker_diffusers.calibration import calibrate
 from flicker_diffusers.data import ImageDataset
 from flicker_diffusers.training import DistillationSettings, TrainingSettings, distill, train
@@ -25,7 +24,8 @@ _QUIET: dict[str, Any] = {
 
 def reserve(folder: Path, images: ImageDataset, **budget: int) -> None:
     """Finished work is reused by its name, so a folder serves only the images and the budget that it began with."""
-    record, wanted = folder / "made-from.json", {"images": images.fingerprint, **budget}
+    record = folder / "made-from.json"
+    wanted = {"images": images.fingerprint, **budget}
     if not record.exists():
         check_folder(folder)
         write_json(record, wanted)

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from PIL import Image, ImageDraw, ImageFont
 
-from flicker_diffusers._pictures import arrange
+from flicker_diffusers._display import arrange
 
-_GAP, _FONT_SIZE = 6, 13
+_GAP = 6
+_FONT_SIZE = 13
 
 
 def labelled_rows(rows: Mapping[str, Sequence[Image.Image]]) -> Image.Image:

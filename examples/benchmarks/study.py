@@ -17,9 +17,9 @@ from study_recipes import STOCK, WHITE, curve_recipes, fixed_recipes, limit_reci
 from study_regimes import Learned, Perfect, Regime
 from study_scoring import SEEDS, Cell, Scorer
 
-from flicker_diffusers._files import write_text
-from flicker_diffusers._pictures import save_picture
-from flicker_diffusers._plotting import save_figure
+from flicker_diffusers._display import save_picture
+from flicker_diffusers._display.plotting import save_figure
+from flicker_diffusers._io import write_text
 from flicker_diffusers._validation import check_count
 
 RegimeName = Literal["mixture", "fashion", "cifar"]
@@ -48,7 +48,9 @@ class Options:
         check_count("--num_samples", self.num_samples, least=_FEWEST_SAMPLES)
 
     def regimes(self) -> list[Regime]:
-        root, dtype, half = self.output_dir, getattr(torch, self.dtype), max(1, self.updates // 2)
+        root = self.output_dir
+        dtype = getattr(torch, self.dtype)
+        half = max(1, self.updates // 2)
         shared = {"student_updates": self.student_updates, "dtype": dtype}
         every = [
             Perfect("mixture", "A perfect network (Gaussian mixture)", self.dataset_name, root / "mixture"),
@@ -105,7 +107,8 @@ def main(options: Options) -> None:
     regimes = options.regimes()
     for regime in regimes:  # so that a missing data set is refused before hours of work on another
         regime.reserve_folder()
-    cells, curves = {}, {}
+    cells = {}
+    curves = {}
     for regime in regimes:
         scorer = Scorer(regime, options.num_samples)
         findings = measure(scorer)

@@ -10,7 +10,7 @@ from diffusers.models.unets.unet_2d import UNet2DOutput
 from safetensors.torch import load_file, save_file
 from sklearn.mixture import GaussianMixture
 
-from flicker_diffusers._files import atomic_file
+from flicker_diffusers._io import atomic_file
 from flicker_diffusers.process import ForwardProcess
 
 # No direction has less variance than rounding to 8 bits would give it.
@@ -73,7 +73,8 @@ class ExactDenoiser(ModelMixin, ConfigMixin):
         )
 
     def forward(self, sample: torch.Tensor, timestep: Any) -> UNet2DOutput:
-        level, axes = self.process.level(float(timestep)), self.axes.flatten(1)
+        level = self.process.level(float(timestep))
+        axes = self.axes.flatten(1)
         coordinates = (self.process.whiten(sample).flatten(1) @ axes).view(-1, *self.centres.shape)
         offsets = coordinates - level.signal * self.centres
         spreads = level.signal**2 * self.variances + level.noise**2

@@ -10,7 +10,7 @@ from study_recipes import COLORED, WHITE
 from study_scoring import Cell
 from study_statistics import distance
 
-from flicker_diffusers._plotting import COLORS, panels
+from flicker_diffusers._display.plotting import COLORS, panels
 
 _STYLES: dict[str, dict[str, Any]] = {WHITE: {"linestyle": "--", "markerfacecolor": "white"}, COLORED: {}}
 _DISTANCE_LABEL = "feature distance (not FID; lower is better)"
@@ -19,7 +19,8 @@ _ZOOM = 3
 
 def _curve(axis: Any, places: Sequence[int], cells: Sequence[Cell], **style: Any) -> None:
     intervals = [distance(cell) for cell in cells]
-    means, radii = [one.mean for one in intervals], [one.radius or 0 for one in intervals]
+    means = [one.mean for one in intervals]
+    radii = [one.radius or 0 for one in intervals]
     axis.errorbar(places, means, radii, marker="o", markersize=5, elinewidth=0.6, **style)
 
 

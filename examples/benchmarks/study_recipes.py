@@ -4,9 +4,15 @@ from dataclasses import dataclass
 
 from study_regimes import Learned, Regime
 
-WHITE, COLORED = "white", "colored"
-STOCK, DDPM, SOLVER, FLOW = "stock DDPM", "DDPM, measured start", "best solver", "flow"
-CALIBRATED, DDPM_STUDENT, FLOW_STUDENT = "calibrated", "distilled DDPM", "distilled flow"
+WHITE = "white"
+COLORED = "colored"
+STOCK = "stock DDPM"
+DDPM = "DDPM, measured start"
+SOLVER = "best solver"
+FLOW = "flow"
+CALIBRATED = "calibrated"
+DDPM_STUDENT = "distilled DDPM"
+FLOW_STUDENT = "distilled flow"
 CALLS = (1, 2, 3, 5, 10, 20, 50)
 _SPACINGS = ("trailing", "quadratic")
 _FLOW_MODELS = {WHITE: ("white-flow",), COLORED: ("flow",)}

@@ -12,12 +12,13 @@ from resumable import calibrated, distilled, reserve, trained
 from study_mixture import ExactDenoiser, Mixture
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
-from flicker_diffusers._files import atomic_file, write_json
+from flicker_diffusers._io import atomic_file, write_json
 from flicker_diffusers.data import DataSettings, ImageDataset, load_images
 from flicker_diffusers.evaluation import load_reference
 
 SIDE = 16
-_WHITE, _STOCK_SCHEDULE = {"noise_eta": None}, {"ddpm_num_steps": 1000, "ddpm_beta_end": 0.02}
+_WHITE = {"noise_eta": None}
+_STOCK_SCHEDULE = {"ddpm_num_steps": 1000, "ddpm_beta_end": 0.02}
 # The trainer's settings. Without any, a model has η = 0.2, T = 150 and ε output; `flicker-150` has the paper's L ε.
 MODELS: dict[str, dict[str, Any]] = {
     "white-1000": _WHITE | _STOCK_SCHEDULE,
@@ -88,7 +89,8 @@ class Learned(Regime):
 
     def _trained(self, name: str, seed: int) -> Path:
         kind, _, count = name.partition("@")
-        updates, network = int(count or self.updates), self.folder / "network.json"
+        updates = int(count or self.updates)
+        network = self.folder / "network.json"
         write_json(network, _NETWORK)
         return trained(
             self.folder / "models" / f"{kind}-{updates}-seed{seed}",
@@ -155,7 +157,8 @@ class Perfect(Regime):
         if settings.get("process") == "flow":
             scheduler = FlickerFlowMatchScheduler(noise_eta=eta, timestep_spacing="trailing")
         else:
-            steps, beta_end = settings.get("ddpm_num_steps", 150), settings.get("ddpm_beta_end", 0.028)
+            steps = settings.get("ddpm_num_steps", 150)
+            beta_end = settings.get("ddpm_beta_end", 0.028)
             scheduler = FlickerDDPMScheduler(
                 steps, beta_end=beta_end, noise_eta=eta, variance_type="fixed_small", clip_sample=False
             )

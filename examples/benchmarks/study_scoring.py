@@ -13,12 +13,14 @@ from timing import medians
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.evaluation import ComparisonRow, Evaluation, Evaluator, compare
-from flicker_diffusers.evaluation._named_samplers import SamplerSpec
-from flicker_diffusers.sampling._seeded import seeded_samples
+from flicker_diffusers.evaluation.named_samplers import SamplerSpec
+from flicker_diffusers.pipeline import seeded_samples
 
-SEEDS, SEARCH_SEED = (0, 1, 2), 100
+SEEDS = (0, 1, 2)
+SEARCH_SEED = 100
 REAL = "real images"
-_TIMED_IMAGES, _TIMED_ROUNDS = 64, 3
+_TIMED_IMAGES = 64
+_TIMED_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Cell:
 
 class Scorer:
     def __init__(self, regime: Regime, num_samples: int) -> None:
-        self.regime, self.num_samples = regime, num_samples
+        self.regime = regime
+        self.num_samples = num_samples
         self.searching = Evaluator(regime.training, "efficientnet", max_reference=10_000)
         self.reporting = Evaluator(regime.test, "efficientnet")
 
@@ -103,7 +106,8 @@ class Scorer:
 
     def floor(self) -> Cell:
         """What as many training images score: no sampler can expect to do better."""
-        images, evaluations = self.regime.training, {}
+        images = self.regime.training
+        evaluations = {}
         for seed in SEEDS:
             numbers = np.random.default_rng(seed).choice(len(images), self.num_samples, replace=False)
             evaluations[seed] = self.reporting.score(images.read(numbers)[0])
@@ -114,6 +118,6 @@ class Scorer:
         work = {}
         for index, cell in enumerate(cells):
             source, name = self._pipeline(cell.model, cell.sampler, cell.steps, SEEDS[0])
-            pipeline, options = SamplerSpec.parse(name).prepare(source, cell.steps)
+            pipeline, options = SamplerSpec.parse(name).prepare(source.as_model(), cell.steps)
             work[str(index)] = partial(seeded_samples, pipeline, 0, _TIMED_IMAGES, **options)
         return list(medians(work, _TIMED_ROUNDS).values())

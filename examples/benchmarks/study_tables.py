@@ -14,7 +14,8 @@ _SHOWN = {
     "recall": ("Recall", ".2f"),
     "spectrum_error": ("Spectrum error", ".2f"),
 }
-_SCORES, _SHARES = (DISTANCE, "spectrum_error", "patch_swd"), ("precision", "recall")
+_SCORES = (DISTANCE, "spectrum_error", "patch_swd")
+_SHARES = ("precision", "recall")
 
 
 def _markdown(header: Sequence[object], rows: Sequence[Sequence[object]]) -> str:
@@ -37,7 +38,8 @@ def _ahead(noises: Mapping[str, Mapping[int, Cell]], steps: int) -> str:
 
 def against_calls(cells: Sequence[Cell]) -> str:
     """The distance at each count. Bold beats the other noise by more than both intervals."""
-    counts, rows = sorted({cell.steps for cell in cells}), []
+    counts = sorted({cell.steps for cell in cells})
+    rows = []
     for name, noises in _by_recipe(cells).items():
         for noise, by_steps in noises.items():
             texts = {steps: f"{distance(cell):.0f}" for steps, cell in by_steps.items()}
@@ -73,7 +75,8 @@ def _bars(baseline: Sequence[Cell]) -> dict[str, float]:
 
 def speedups(cells: Sequence[Cell]) -> str:
     """The fewest calls that reach each baseline's bars, and each rung's factor over the one before."""
-    rows, calls = [], {}
+    rows = []
+    calls = {}
     for name in (STOCK, SOLVER):
         baseline = [cell for cell in cells if (cell.recipe.name, cell.recipe.noise) == (name, WHITE)]
         for title, bar in _bars(baseline).items():

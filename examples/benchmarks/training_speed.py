@@ -19,23 +19,25 @@ from diffusers.training_utils import EMAModel
 from PIL import Image
 from timing import medians, report
 
-from flicker_diffusers.training import TrainingSettings, _batches, _runtime
-from flicker_diffusers.training._denoising import Denoising
-from flicker_diffusers.training._learner import Learner
+from flicker_diffusers.training import TrainingSettings
+from flicker_diffusers.training.denoising import Denoising
+from flicker_diffusers.training.loop import Batch, Batches, Learner, has_native_bf16, stream
 
 settings = TrainingSettings.from_preset("small", dataset_name=sys.argv[1])
 first = Denoising(settings)
-unet, dataset = copy.deepcopy(first.networks["unet"]), first.dataset
+unet = copy.deepcopy(first.networks["unet"])
+dataset = first.dataset
 accelerator = Accelerator(mixed_precision="no")
 
 
-def stream() -> Iterator[_batches.Batch]:
-    return _batches.stream(_batches.Batches(dataset, settings), 0, 10**6, 0, 1, 0)
+def new_stream() -> Iterator[Batch]:
+    return stream(Batches(dataset, settings), 0, 10**6, 0, 1, 0)
 
 
 def ours(bf16: bool, **options: Any) -> Callable[[], object]:
     own = dataclasses.replace(settings, max_train_steps=1000, mixed_precision="bf16" if bf16 else "no", **options)
-    learner, batches = Learner(own, accelerator, Denoising(own)), stream()
+    learner = Learner(own, accelerator, Denoising(own))
+    batches = new_stream()
     return lambda: learner.update(batches).item()
 
 
@@ -48,14 +50,17 @@ def plain() -> Callable[[], object]:
         images = torch.stack([torch.from_numpy(array).permute(2, 0, 1) / 127.5 - 1 for array in arrays])
         return images.contiguous(), torch.tensor([row["label"] for row in rows])
 
-    network, scheduler = copy.deepcopy(unet), DDPMScheduler()
+    network = copy.deepcopy(unet)
+    scheduler = DDPMScheduler()
     loader = torch.utils.data.DataLoader(table, settings.train_batch_size, shuffle=True, collate_fn=decode)
     network, optimizer, loader = accelerator.prepare(network, torch.optim.AdamW(network.parameters()), loader)
-    average, batches = EMAModel(network.parameters()), iter(loader)
+    average = EMAModel(network.parameters())
+    batches = iter(loader)
 
     def update() -> float:
         images, labels = next(batches)
-        noise, timesteps = torch.randn_like(images), torch.randint(1000, (len(images),), device=images.device)
+        noise = torch.randn_like(images)
+        timesteps = torch.randint(1000, (len(images),), device=images.device)
         output = network(scheduler.add_noise(images, noise, timesteps), timesteps, labels).sample
         loss = torch.nn.functional.mse_loss(output, noise)
         accelerator.backward(loss)
@@ -68,19 +73,17 @@ def plain() -> Callable[[], object]:
     return update
 
 
-native, loading = _runtime.has_native_bf16(accelerator.device), stream()
+native = has_native_bf16(accelerator.device)
+loading = new_stream()
 contenders = {
     "plain loop": plain(),
     "the preset": ours(native),
     "in float32": ours(False),
     "with --optimizer adamw": ours(native, optimizer="adamw"),
     "with --channels_last": ours(native, channels_last=True),
-    **(
-        {"and --torch_compile": ours(native, channels_last=True, torch_compile=True)}
-        if "--compile" in sys.argv
-        else {}
-    ),
 }
+if "--compile" in sys.argv:
+    contenders["and --torch_compile"] = ours(native, channels_last=True, torch_compile=True)
 times = medians({**contenders, "loading": lambda: next(loading)}, rounds=25)
 print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads, native bf16: {native}")
 for name in contenders:

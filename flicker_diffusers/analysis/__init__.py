@@ -1,11 +1,30 @@
-"""Spectra, the fit of η, and the paper's theory of the reverse process. Results are plain dataclasses."""
+"""Spectra, the fit of η, and the paper's theory of the reverse process. Results are plain dataclasses.
 
-from .dynamics import Propagators, ode_spectrum, propagators, recurrence_spectrum
+`measure_spectrum` and `fit_spectrum` describe data, `analyze` measures a model, and `plots` draws both. Internally,
+`theory` holds the parts of `analyze`, and `report` writes its HTML page.
+"""
+
+from .. import _legacy
 from .fits import SpectrumFit, fit_spectrum
-from .one_loop import Vertex, estimate_vertex, one_loop_correction, self_energy
-from .response import LinearResponse, linear_response
 from .spectra import Spectrum, measure_spectrum, noise_power, radial_average, spectral_mismatch
-from .summary import ModelAnalysis, analyze
+from .theory import (
+    LinearResponse,
+    ModelAnalysis,
+    Propagators,
+    Vertex,
+    analyze,
+    dynamics,
+    estimate_vertex,
+    linear_response,
+    ode_spectrum,
+    one_loop,
+    one_loop_correction,
+    propagators,
+    recurrence_spectrum,
+    response,
+    self_energy,
+    summary,
+)
 
 __all__ = [
     "LinearResponse",
@@ -28,3 +47,6 @@ __all__ = [
     "self_energy",
     "spectral_mismatch",
 ]
+
+
+_legacy.keep_import_paths(__name__, dynamics, one_loop, response, summary)

@@ -21,29 +21,44 @@ _GOOD_FIT = 0.9
 
 @dataclass(frozen=True)
 class SpectrumFit:
+    """The fits to a radial spectrum, and the η that follows from them.
+
+    Attributes:
+        alpha: The slope of log P against log k over `band`, as the paper fits it.
+        alpha_error: Its standard error.
+        r_squared: Of that line.
+        amplitude: P = amplitude · k^-alpha.
+        band: The first and the last ring of the fit.
+        alpha_unbinned: The same slope with each ring at its modes' true |k|. It has no binning bias on a pure power
+            law.
+        alpha_mid: The slope over `mid_band`.
+        mid_band: The first and the last ring of the middle band.
+        matern_nu: P = matern_amplitude · (k² + κ²)^-(ν + 1).
+        matern_kappa: κ, in cycles a side.
+        matern_amplitude: See `matern_nu`.
+        eta_leading: (3 − alpha)/2. Outside two dimensions, the η whose kernel has the slope alpha on this grid.
+        eta_corrected: The same for alpha_mid.
+        eta: The recommendation: `eta_corrected`, but at least 0.05.
+        warnings: What makes the recommendation doubtful.
+        kernel_fits: False where no η has the data's slope, and measured-spectrum noise is the better choice.
+    """
+
     alpha: float
-    """The slope of log P against log k over `band`, as the paper fits it."""
     alpha_error: float
     r_squared: float
     amplitude: float
     band: tuple[int, int]
     alpha_unbinned: float
-    """The same slope with each ring at its modes' true |k|. It has no binning bias on a pure power law."""
     alpha_mid: float
     mid_band: tuple[int, int]
     matern_nu: float
-    """P = matern_amplitude · (k² + κ²)^-(ν + 1)."""
     matern_kappa: float
     matern_amplitude: float
     eta_leading: float
-    """(3 − alpha)/2. Outside two dimensions, the η whose kernel has the slope alpha on this grid."""
     eta_corrected: float
-    """The same for alpha_mid."""
     eta: float
-    """The recommendation: `eta_corrected`, but at least 0.05."""
     warnings: tuple[str, ...]
     kernel_fits: bool = True
-    """False where no η has the data's slope, and measured-spectrum noise is the better choice."""
 
 
 def _matern(k: np.ndarray, log_power: np.ndarray, alpha: float) -> tuple[float, float, float]:
@@ -72,10 +87,19 @@ def _eta_with_slope(alpha: float, size: tuple[int, ...], k: np.ndarray, rings: R
 def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
     """Fit a power law and a Matérn spectrum. The paper's bands for 32 pixels, 1–14 and 3–7, scale with the side.
 
-    `rings` says how |k| is rounded to a ring. "floor" biases the slope further down.
+    Args:
+        spectrum: From `measure_spectrum`.
+        rings: How |k| is rounded to a ring. "floor" biases the slope further down than "nearest".
+
+    Returns:
+        The fits, and the recommended η.
+
+    Raises:
+        ValueError: A side is under 8, or some ring has no power.
     """
     size = spectrum.power.shape
-    side, ndim = min(size), len(size)
+    side = min(size)
+    ndim = len(size)
     if side < MIN_SIDE:
         raise ValueError(
             f"A {'×'.join(map(str, size))} grid has too few frequencies to fit. "
@@ -83,7 +107,8 @@ def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
         )
     radial = radial_average(spectrum.power, rings, ndim)
     low = max(1, round(3 * side / 32))
-    band, mid_band = (1, 7 * side // 16), (low, max(low + 2, round(7 * side / 32)))
+    band = (1, 7 * side // 16)
+    mid_band = (low, max(low + 2, round(7 * side / 32)))
     k, mid = (np.arange(first, last + 1) for first, last in (band, mid_band))
     if radial[k].min() < 1e-20:
         raise ValueError(
@@ -94,8 +119,12 @@ def fit_spectrum(spectrum: Spectrum, rings: Rings = "nearest") -> SpectrumFit:
     exact_k, log_power = (
         radial_average(np.log(x + 1e-30), ndim=ndim)[k] for x in (wavenumbers(*size), spectrum.power)
     )
-    alpha, alpha_mid, r_squared = -float(line.slope), -float(mid_line.slope), float(np.nan_to_num(line.rvalue) ** 2)
-    leading, corrected, warnings = (3 - alpha) / 2, (3 - alpha_mid) / 2, []
+    alpha = -float(line.slope)
+    alpha_mid = -float(mid_line.slope)
+    r_squared = float(np.nan_to_num(line.rvalue) ** 2)
+    leading = (3 - alpha) / 2
+    corrected = (3 - alpha_mid) / 2
+    warnings = []
     is_reached = corrected >= ETA_FLOOR
     if ndim != 2:
         leading, _ = _eta_with_slope(alpha, size, k, rings)

@@ -8,11 +8,11 @@ import torch
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from .._plotting import COLORS, literal, panels, plain_log_ticks
+from .._display.plotting import COLORS, literal, panels, plain_log_ticks
 from ..noise import ColoredNoiseGenerator
 from .fits import SpectrumFit
 from .spectra import Spectrum, noise_power, radial_average, spectral_mismatch
-from .summary import ModelAnalysis
+from .theory import ModelAnalysis
 
 __all__ = ["plot_focus", "plot_gamma", "plot_propagators", "plot_r_squared", "plot_snapshots", "plot_spectrum"]
 
@@ -29,14 +29,26 @@ def _show_noise(axis: Any, noise: torch.Tensor) -> None:
 
 
 def plot_spectrum(spectrum: Spectrum, fit: SpectrumFit, title: str) -> Figure:
-    """The data beside kernel noise and white noise, the mismatch L(k), and a sample of each noise."""
-    size, ndim = spectrum.power.shape, spectrum.power.ndim
+    """The data beside kernel noise and white noise, the mismatch L(k), and a sample of each noise.
+
+    Args:
+        spectrum: From `measure_spectrum`.
+        fit: From `fit_spectrum`.
+        title: Shown as typed.
+
+    Returns:
+        The figure.
+    """
+    size = spectrum.power.shape
+    ndim = spectrum.power.ndim
     kernel = ColoredNoiseGenerator(fit.eta, ndim=ndim)
     figure = Figure(figsize=(10.4, 7.6), dpi=130, layout="constrained")
     axes = figure.subplot_mosaic("PPPLLL;wwkkmm", height_ratios=(3, 2))
-    power, mismatch = axes["P"], axes["L"]
+    power = axes["P"]
+    mismatch = axes["L"]
     data = radial_average(spectrum.power, ndim=ndim)
-    k, band = np.arange(1, len(data)), np.arange(fit.band[0], fit.band[1] + 1)
+    k = np.arange(1, len(data))
+    band = np.arange(fit.band[0], fit.band[1] + 1)
     power.loglog(k, data[1:], "o", color="black", markersize=4 if len(k) < 200 else 1, label="data")
     label = f"power law, α = {fit.alpha:.2f} ± {fit.alpha_error:.2f} (R² = {fit.r_squared:.3f})"
     power.loglog(band, fit.amplitude * band**-fit.alpha, color="black", linewidth=1, label=label)
@@ -90,6 +102,15 @@ def _side_by_side(models: Models, rows: int, draw: Callable[[Any, ModelAnalysis]
 
 
 def plot_snapshots(models: Models) -> Figure:
+    """The variance D(k) at five points of the reverse process, beside the data's.
+
+    Args:
+        models: Results of `analyze`, by label.
+
+    Returns:
+        The figure, with one column a model.
+    """
+
     def draw(axes: Any, analysis: ModelAnalysis) -> None:
         measured = analysis.spectra["measured"]
         k = np.arange(1, measured.shape[1])
@@ -105,6 +126,15 @@ def plot_snapshots(models: Models) -> Figure:
 
 
 def plot_r_squared(models: Models) -> Figure:
+    """R² over timestep and wavenumber, for each probe.
+
+    Args:
+        models: Results of `analyze`, by label.
+
+    Returns:
+        The figure, with one column a model.
+    """
+
     def draw(axes: Any, analysis: ModelAnalysis) -> None:
         for axis, probe in zip(axes, ("own", "white"), strict=True):
             values = analysis.r_squared[probe][:, 1:].T
@@ -116,6 +146,15 @@ def plot_r_squared(models: Models) -> Figure:
 
 
 def plot_gamma(models: Models) -> Figure:
+    """γ against the timestep, for three rings.
+
+    Args:
+        models: Results of `analyze`, by label.
+
+    Returns:
+        The figure, with one column a model.
+    """
+
     def draw(axes: Any, analysis: ModelAnalysis) -> None:
         top = len(analysis.noise_spectrum) - 1
         for k, color in zip(sorted({1, analysis.focus, top}), COLORS, strict=False):
@@ -128,8 +167,18 @@ def plot_gamma(models: Models) -> Figure:
 
 
 def plot_focus(models: Models) -> Figure:
+    """One ring's variance along the reverse process, beside each prediction of it.
+
+    Args:
+        models: Results of `analyze`, by label.
+
+    Returns:
+        The figure, with one column a model.
+    """
+
     def draw(axes: Any, analysis: ModelAnalysis) -> None:
-        k, styles = analysis.focus, {"recurrence": "-", "ode": "--", "one_loop": ":"}
+        k = analysis.focus
+        styles = {"recurrence": "-", "ode": "--", "one_loop": ":"}
         names = {"recurrence": "recurrence", "ode": "ODE", "one_loop": "ODE + one loop"}
         axes[0].plot(analysis.spectra["measured"][:, k], "o", color="black", markersize=3, label="measured")
         for key, error in analysis.errors.items():
@@ -143,6 +192,15 @@ def plot_focus(models: Models) -> Figure:
 
 
 def plot_propagators(models: Models) -> Figure:
+    """The retarded and the Keldysh propagator of one ring.
+
+    Args:
+        models: Results of `analyze`, by label.
+
+    Returns:
+        The figure, with one column a model.
+    """
+
     def draw(axes: Any, analysis: ModelAnalysis) -> None:
         pairs = (("retarded", analysis.propagators.retarded), ("Keldysh", analysis.propagators.keldysh))
         for axis, (name, matrix) in zip(axes, pairs, strict=True):

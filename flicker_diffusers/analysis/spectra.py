@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 import torch
 
+from .. import _legacy
 from .._validation import check_choice
 from ..data import ImageDataset
-from ..noise import ColoredNoiseGenerator, _kernel
-from ..noise._dct import dct
+from ..noise import ColoredNoiseGenerator, dct, kernel_table
 
 __all__ = ["Spectrum", "measure_spectrum", "noise_power", "radial_average", "spectral_mismatch"]
 
@@ -32,13 +32,23 @@ def wavenumbers(*size: int) -> np.ndarray:
 
 
 def radial_average(values: np.ndarray, rings: Rings = "nearest", ndim: int = 2) -> np.ndarray:
-    """(..., *grid) → (..., K): the mean over the modes whose |k| rounds to 0, 1, ... up to the Nyquist limit."""
+    """The mean over the modes whose |k| rounds to 0, 1, ... up to the Nyquist limit.
+
+    Args:
+        values: (..., *grid), in the order of the DFT.
+        rings: How |k| is rounded to a ring: "nearest" or "floor".
+        ndim: The grid's number of axes.
+
+    Returns:
+        (..., K), with K = 1 + half the shortest side.
+    """
     check_choice("rings", rings, ("nearest", "floor"))
     return _ring_means(values, wavenumbers(*values.shape[-ndim:]) + (0.5 if rings == "nearest" else 1e-9))
 
 
 def _ring_means(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    ring, count = radii.astype(int).ravel(), min(radii.shape) // 2 + 1
+    ring = radii.astype(int).ravel()
+    count = min(radii.shape) // 2 + 1
     sums = np.stack([np.bincount(ring, plane)[:count] for plane in values.reshape(-1, radii.size)])
     return (sums / np.bincount(ring)[:count]).reshape(*values.shape[: -radii.ndim], count)
 
@@ -60,18 +70,29 @@ def abs2(modes: torch.Tensor) -> torch.Tensor:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Second moments of a set of images, each in the grid's shape and averaged over the channels."""
+    """Second moments of a set of images, each in the grid's shape and averaged over the channels.
+
+    Attributes:
+        count: The number of images.
+        power: The mean |x̃|² of each DFT mode: the paper's P.
+        variance: The same without the mean image: the paper's D.
+        dct_variance: The variance of each orthonormal DCT-II mode.
+    """
 
     count: int
     power: np.ndarray
-    """The mean |x̃|² of each DFT mode: the paper's P."""
     variance: np.ndarray
-    """The same without the mean image: the paper's D."""
     dct_variance: np.ndarray
-    """The variance of each orthonormal DCT-II mode."""
 
     def noise_spectrum(self) -> np.ndarray:
-        """The `spectrum` that gives `ColoredNoiseGenerator` these images' variance in every DCT mode."""
+        """The `spectrum` that gives `ColoredNoiseGenerator` these images' variance in every DCT mode.
+
+        Returns:
+            Positive variances in the grid's shape.
+
+        Raises:
+            ValueError: The images are all the same.
+        """
         if self.dct_variance.mean() < 1e-12:
             raise ValueError("The images are all the same, so they have no spectrum to give the noise. Use more.")
         floored = np.maximum(self.dct_variance, _NOISE_FLOOR * self.dct_variance.mean())
@@ -81,22 +102,39 @@ class Spectrum:
 def measure_spectrum(
     images: ImageDataset | torch.Tensor | Iterable[torch.Tensor], limit: int | None = None
 ) -> Spectrum:
-    """Stream a data set (`limit` images of it), a tensor (N, C, *grid), or batches of that shape."""
+    """Measure the second moments of a set of images, a batch at a time.
+
+    Args:
+        images: A data set, a tensor (N, C, *grid), or batches of that shape.
+        limit: Use at most this many images of a data set or a tensor.
+
+    Returns:
+        The power and the variance of each mode.
+
+    Raises:
+        ValueError: There are no images, or they are not finite floats.
+    """
     if isinstance(images, ImageDataset):
         return measure_spectrum(images.batches(limit, "Spectrum"))
     if isinstance(images, torch.Tensor):
         return measure_spectrum(images[:limit].split(256))
-    count, total, power, dct_power = 0, *(torch.zeros((), dtype=torch.float64),) * 3
+    count = 0
+    total = torch.zeros((), dtype=torch.float64)
+    power = torch.zeros_like(total)
+    dct_power = torch.zeros_like(total)
     for batch in images:
         if batch.ndim not in (3, 4, 5) or not batch.is_floating_point() or not batch.isfinite().all():
             raise ValueError(f"Expected finite floats (N, C, *grid), but got {batch.dtype} {tuple(batch.shape)}.")
         batch = batch.detach().cpu().double()
-        count, total = count + len(batch), total + batch.sum(0)
-        power, dct_power = power + abs2(fourier(batch, batch.ndim - 2)).sum(0), dct_power + dct(batch).square().sum(0)
+        count = count + len(batch)
+        total = total + batch.sum(0)
+        power = power + abs2(fourier(batch, batch.ndim - 2)).sum(0)
+        dct_power = dct_power + dct(batch).square().sum(0)
     if count == 0:
         raise ValueError("There are no images to measure. Pass at least one.")
     ndim = total.ndim - 1
-    mean, unbiased = total / count, count / max(1, count - 1)
+    mean = total / count
+    unbiased = count / max(1, count - 1)
     variance = (power / count - abs2(fourier(mean, ndim))).clamp(min=0) * unbiased
     dct_variance = (dct_power / count - dct(mean, ndim).square()).clamp(min=0) * unbiased
     return Spectrum(count, *(values.mean(0).numpy() for values in (power / count, variance, dct_variance)))
@@ -107,7 +145,8 @@ def _dct_power_in_dft(variances: np.ndarray) -> np.ndarray:
     n = variances.shape[-1]
     lag = np.arange(n)
     spread = np.concatenate([0 * variances[..., :1], variances[..., 1:] / np.sin(np.pi * lag[1:] / n)], axis=-1)
-    cosines, minus_sines = np.fft.rfft(variances, 2 * n).real[..., :n], np.fft.rfft(spread, 2 * n).imag[..., :n]
+    cosines = np.fft.rfft(variances, 2 * n).real[..., :n]
+    minus_sines = np.fft.rfft(spread, 2 * n).imag[..., :n]
     autocorrelation = (1 - lag / n) * cosines + minus_sines / n
     return np.fft.fft(autocorrelation * np.where(lag == 0, 1, 2)).real / n
 
@@ -121,12 +160,22 @@ def _kernel_power(table: np.ndarray) -> np.ndarray:
 def noise_power(
     noise: ColoredNoiseGenerator | None, *size: int, height: int | None = None, width: int | None = None
 ) -> np.ndarray:
-    """The exact power Σ̃ of a noise in each DFT mode of a grid of `size`. None is white noise."""
-    size = (*size, *(side for side in (height, width) if side is not None))
+    """The exact power Σ̃ of a noise in each DFT mode.
+
+    Args:
+        noise: None is white noise.
+        *size: The grid's sides.
+        height: With `width`, another way to give a picture's size.
+        width: See `height`.
+
+    Returns:
+        An array of shape `size`. White noise has 1 everywhere.
+    """
+    size = _legacy.size_with(size, height, width)
     if noise is None:
         return np.ones(size)
     is_measured = noise.config.spectrum is not None
-    table = (noise.mode_variances(*size) if is_measured else _kernel.kernel_table(noise.config.eta, *size)).numpy()
+    table = (noise.mode_variances(*size) if is_measured else kernel_table(noise.config.eta, *size)).numpy()
     for _ in size:
         table = (_dct_power_in_dft if is_measured else _kernel_power)(np.moveaxis(table, 0, -1))
     return table
@@ -138,10 +187,19 @@ def spectral_mismatch(
     signal_level: float = 0.0,
     basis: Literal["dft", "dct"] = "dft",
 ) -> np.ndarray:
-    """(K,): L(k) = D(k, T) − D_data(k) = (1 − ᾱ_T)(Σ̃ − D_data), where `signal_level` is ᾱ_T.
+    """L(k) = D(k, T) − D_data(k) = (1 − ᾱ_T)(Σ̃ − D_data).
 
     Measured-spectrum noise has none in the DCT, where it is defined. The paper's DFT also sees the
     jump between opposite borders, which depends on correlations between DCT modes, so a little remains.
+
+    Args:
+        spectrum: The data's.
+        noise: None is white noise.
+        signal_level: ᾱ_T, from 0 to 1.
+        basis: "dft" or "dct".
+
+    Returns:
+        (K,): one variance for each ring.
     """
     check_choice("basis", basis, ("dft", "dct"))
     size = spectrum.variance.shape

@@ -7,7 +7,7 @@ import torch
 
 from ..analysis.spectra import ring_power
 from ..evaluation.distances import spectrum_error
-from ._critic import Critic
+from .critic import Critic
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ def _standard_error(*sets: np.ndarray) -> np.ndarray:
 
 
 def score(samples: list[torch.Tensor], held_out: list[torch.Tensor], critic: Critic) -> dict[str, Score]:
-    (colors, power), (real_colors, real_power) = _colors_and_power(samples), _colors_and_power(held_out)
+    (colors, power) = _colors_and_power(samples)
+    (real_colors, real_power) = _colors_and_power(held_out)
     color_gap = np.abs(colors.mean(0) - real_colors.mean(0)).mean()
     relative_power = [rows / (rows.mean(0) + 1e-12) for rows in (power, real_power)]
     return {

@@ -14,18 +14,25 @@ from torch.utils.checkpoint import checkpoint
 from tqdm.auto import tqdm
 
 from .._validation import check_count
-from ..analysis._moments import MOMENT_IMAGES, measure_moments
 from ..data import ImageDataset
 from ..pipeline import FlickerDDPMPipeline
-from ..process._tensor_checks import non_finite
-from ..sampling._base import Sampler
-from ..sampling._calibrated import CalibratedSampler, Plan, fingerprint, radial_bands
-from ..sampling._choice import Request, choose_sampler, own_scheduler
-from ..sampling._network import GuidedNetwork, classes_of
-from ..sampling._seeded import default_options
+from ..process.checks import non_finite
+from ..sampling import (
+    MOMENT_IMAGES,
+    CalibratedSampler,
+    Model,
+    Plan,
+    Request,
+    Sampler,
+    choose_sampler,
+    fingerprint,
+    measure_moments,
+    radial_bands,
+)
+from ..scheduler import own_scheduler
 from . import _verdict
-from ._critic import REAL_IMAGES, Critic, in_batches
-from ._timestep_search import Levels
+from .critic import REAL_IMAGES, Critic, in_batches
+from .timestep_search import Levels
 
 __all__ = ["CalibrationResult", "calibrate"]
 
@@ -34,7 +41,8 @@ logger = logging.getLogger(__name__)
 _LEARNING_RATE = 0.02
 _TRIAL_BATCHES = 4
 _HELD_OUT_IMAGES = 1000
-_FEWEST_CHECKED, _CHECKED_BATCHES = 64, 8
+_FEWEST_CHECKED = 64
+_CHECKED_BATCHES = 8
 # Above this many pixels times top-level channels in a batch's calls, activations are recomputed, not kept.
 _ACTIVATION_BUDGET = 2**24
 _USUAL_WIDTH = 64
@@ -42,20 +50,30 @@ _USUAL_WIDTH = 64
 
 @dataclass(frozen=True)
 class CalibrationResult:
+    """What `calibrate` found.
+
+    Attributes:
+        timesteps: The sampler's grid, descending.
+        guidance_scale: The guidance that it was fitted for.
+        loss_before: The fit's own measure for the uncalibrated sampler. Use `Evaluator` for an independent one.
+        loss_after: The same for the calibrated one.
+        kept: False if the fit was worse than the plain sampler. The pipeline is then unchanged.
+        held_out: The loss and the errors of mean color and spectrum, before and after, on images that the fit never
+            saw.
+    """
+
     timesteps: list[int]
     guidance_scale: float
     loss_before: float
-    """The fit's own measure for the uncalibrated sampler. Use `Evaluator` for an independent one."""
     loss_after: float
     kept: bool = True
-    """False if the fit was worse than the plain sampler. The pipeline is then unchanged."""
     held_out: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The loss and the errors of mean color and spectrum, before and after, on images that the fit never saw."""
 
 
 @contextmanager
 def _frozen(unet: Any) -> Iterator[None]:
-    trainable, training = [parameter for parameter in unet.parameters() if parameter.requires_grad], unet.training
+    trainable = [parameter for parameter in unet.parameters() if parameter.requires_grad]
+    training = unet.training
     unet.requires_grad_(False).eval()
     try:
         yield
@@ -66,20 +84,22 @@ def _frozen(unet: Any) -> Iterator[None]:
 
 
 class _Fit:
-    def __init__(
-        self, pipeline: FlickerDDPMPipeline, dataset: ImageDataset, guidance: float, batch_size: int, seed: int
-    ) -> None:
-        self.pipeline, self.guidance, self.batch_size, self.seed = pipeline, guidance, batch_size, seed
-        self.process, self.device, self.shape = pipeline.process, pipeline.execution_device, dataset.shape
-        self.classes = classes_of(pipeline)
+    def __init__(self, model: Model, dataset: ImageDataset, guidance: float, batch_size: int, seed: int) -> None:
+        self.model = model
+        self.guidance = guidance
+        self.batch_size = batch_size
+        self.seed = seed
+        self.process = model.process
+        self.device = model.device
+        self.shape = dataset.shape
+        self.classes = model.classes
         self._real = partial(in_batches, dataset, batch_size=batch_size, device=self.device)
         self.levels = Levels(self.process, self.shape[1:])
         self.bands = int(radial_bands(*self.shape[1:]).max()) + 1
         shuffled = dataset.subset(MOMENT_IMAGES + _HELD_OUT_IMAGES)
         self.held_out, fitted = np.split(shuffled, [min(_HELD_OUT_IMAGES, len(shuffled) // 4)])
         self.moments = measure_moments(batch.cpu() for batch in self._real(fitted))
-        network = GuidedNetwork.unlabelled(pipeline.unet, self.classes, self.device)
-        self.critic = Critic(network, self.levels.nearly_clean, self._real(fitted[:REAL_IMAGES]))
+        self.critic = Critic(model.unlabelled(), self.levels.nearly_clean, self._real(fitted[:REAL_IMAGES]))
 
     def sampler(self, timesteps: list[int], corrections: torch.Tensor | None = None) -> CalibratedSampler:
         if corrections is None:
@@ -87,10 +107,11 @@ class _Fit:
         return CalibratedSampler(self.process, Plan(timesteps, self.moments, corrections))
 
     def draw(self, sampler: Sampler, generator: torch.Generator) -> torch.Tensor:
-        unet, labels = self.pipeline.unet, None
+        unet = self.model.network
+        labels = None
         if self.classes.names:
             labels = torch.randint(len(self.classes.names), (self.batch_size,), generator=generator).tolist()
-        network: Any = GuidedNetwork(unet, self.classes, labels, self.guidance, self.device)
+        network: Any = self.model.guided(labels, self.guidance)
         layout = unet.config.get("unet_config") or unet.config
         width = layout.get("block_out_channels", [_USUAL_WIDTH])[0]
         load = len(sampler.timesteps) * self.batch_size * math.prod(self.shape[1:]) * width
@@ -141,15 +162,15 @@ class _Fit:
         return corrections().detach()
 
 
-def _check_model(pipeline: FlickerDDPMPipeline, dataset: ImageDataset, steps: int) -> None:
-    if pipeline.config.distillation:
+def _check_model(model: Model, dataset: ImageDataset, steps: int) -> None:
+    if model.facts.distillation:
         raise ValueError("A distilled student already has the sampler that it was trained for. Calibrate its teacher.")
-    most = len(Levels(pipeline.process, pipeline.sample_shape[1:]).timesteps)
+    most = len(Levels(model.process, model.sample_shape[1:]).timesteps)
     if steps > most:
         raise ValueError(f"Cannot calibrate {steps} steps on a schedule of {most}. Try {min(most, 5)}.")
-    if dataset.shape != pipeline.sample_shape:
+    if dataset.shape != model.sample_shape:
         raise ValueError(
-            f"The model makes images of shape {pipeline.sample_shape}, but {dataset.name} has {dataset.shape}. "
+            f"The model makes images of shape {model.sample_shape}, but {dataset.name} has {dataset.shape}. "
             "Use its own data set, at its resolution."
         )
 
@@ -167,23 +188,40 @@ def calibrate(
 ) -> CalibrationResult:
     """Fit a sampler for this number of steps, and store it in `pipeline`, which then uses it by default.
 
-    It works for colored and for white weights. `dataset` should be the training images. `guidance_scale`
-    should be the one that you will sample with, and defaults to the one that the trainer recorded.
+    Args:
+        pipeline: With colored or white weights, which stay as they are.
+        dataset: The training images, at the model's size.
+        num_inference_steps: The sampler's network calls.
+        guidance_scale: The one that you will sample with. By default the one that the trainer recorded.
+        iterations: The updates of the gradient descent.
+        batch_size: The samples of each update.
+        seed: Of the fit's noise.
+        keep_if_worse: Store the fit even if it is worse than the plain sampler on held-out images.
 
-    A fit that is worse than the plain sampler on held-out images is not stored, unless `keep_if_worse`.
+    Returns:
+        The grid, the held-out scores, and whether the fit was stored.
+
+    Raises:
+        ValueError: The data does not fit the model, a count is out of range, or the model is a student.
+        FloatingPointError: A sample or a gradient became NaN or infinite.
     """
     check_count("The number of steps", num_inference_steps)
     check_count("iterations", iterations)
     check_count("batch_size", batch_size, least=2)
     check_count(f"The number of images in {dataset.name}", len(dataset), least=8)
-    _check_model(pipeline, dataset, num_inference_steps)
-    guidance = default_options(pipeline)["guidance_scale"] if guidance_scale is None else guidance_scale
-    scheduler = own_scheduler(pipeline.scheduler)
-    uncalibrated = FlickerDDPMPipeline(pipeline.unet, scheduler, pipeline.config.id2label)
-    plain = partial(choose_sampler, uncalibrated, dataset.shape, Request(num_inference_steps))
+    model = pipeline.as_model()
+    _check_model(model, dataset, num_inference_steps)
+    guidance = model.facts.guidance_scale if guidance_scale is None else guidance_scale
+    scheduler = own_scheduler(model.scheduler)
+    plain = partial(
+        choose_sampler,
+        model.with_scheduler(scheduler),
+        dataset.shape,
+        Request(num_inference_steps, use_calibration=False),
+    )
     plain()  # whatever the scheduler refuses, it refuses before the work
-    with _frozen(pipeline.unet):
-        fit = _Fit(pipeline, dataset, guidance, batch_size, seed)
+    with _frozen(model.network):
+        fit = _Fit(model, dataset, guidance, batch_size, seed)
         before = fit.check(plain)
         if not math.isfinite(before["mean color"].value):
             raise non_finite("before the calibration")

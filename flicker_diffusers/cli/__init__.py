@@ -71,7 +71,14 @@ def _message(error: Exception) -> str | None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a subcommand and return its exit status. Set FLICKER_DEBUG=1 to see tracebacks."""
+    """Run a subcommand. Set FLICKER_DEBUG=1 to see tracebacks.
+
+    Args:
+        argv: The words after `flicker-diffusers`. By default those of this process.
+
+    Returns:
+        The exit status: 0 for success, 1 for an error, 2 for an unknown command, or 128 plus a signal's number.
+    """
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _USAGE)
@@ -79,7 +86,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in _COMMANDS:
         print(f"error: unknown command {command!r}.\n{_USAGE}", file=sys.stderr)
         return 2
-    logger, handler = logging.getLogger("flicker_diffusers"), logging.StreamHandler()
+    logger = logging.getLogger("flicker_diffusers")
+    handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     handler.setLevel(logging.INFO if _speaks() else logging.ERROR)
     logger.addHandler(handler)

@@ -3,20 +3,27 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from ..analysis import analyze
-from ..analysis._report import r_squared_table, write_report
+from ..analysis.report import r_squared_table, write_report
+from ..analysis.theory import analyze
 from ..data import load_images
-from ..training._model_data import with_model_data
+from ..training.model_data import with_model_data
 from ._common import load_pipeline, named, write_result
 from ._options import AnalyzeOptions as Options
 
 
 def run(options: Options) -> None:
     pipelines = {label: load_pipeline(model, options.device) for label, model in named(options.models).items()}
-    options = with_model_data(options, options.models[0], next(iter(pipelines.values())))
-    sizes = options.num_samples, options.num_inference_steps, options.vertex_band, options.vertex_points
+    options = with_model_data(options, options.models[0], next(iter(pipelines.values())).as_model().facts)
     models = {
-        label: analyze(pipeline, load_images(options, pipeline.sample_shape[1:], options.split), *sizes, options.seed)
+        label: analyze(
+            pipeline,
+            load_images(options, pipeline.sample_shape[1:], options.split),
+            options.num_samples,
+            options.num_inference_steps,
+            options.vertex_band,
+            options.vertex_points,
+            options.seed,
+        )
         for label, pipeline in pipelines.items()
     }
     report = write_report(models, Path(options.source).name, options.output_dir)

@@ -1,12 +1,10 @@
 """`flicker-diffusers cache`."""
 
 import re
-import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from .._files import PARTIAL_PREFIX, read_json
-from .._locations import cache_root
+from .._io import PARTIAL_PREFIX, cache_root, read_json, remove
 from ._options import CacheOptions as Options
 
 _OWN_NAME = re.compile(rf"[0-9a-f]{{24}}(-points)?(\.safetensors|\.lock)?|{re.escape(PARTIAL_PREFIX)}.*")
@@ -35,6 +33,6 @@ def run(options: Options) -> None:
         print(f"{size / 1e6:10.1f} MB  {entry.name[:8]}  {_description(entry)}")
     if options.action == "clear":
         for entry in own:
-            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+            remove(entry)
     verb = "Cleared" if options.action == "clear" else "Cached:"
     print(f"{verb} {len(sizes)} entries, {sum(sizes.values()) / 1e6:.1f} MB, in {root}")

@@ -4,15 +4,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .._files import read_json, write_json
 from .._format import FORMAT_KEY
-from .._memory import check_memory
-from .._outputs import check_folder
+from .._hardware import check_memory
+from .._io import check_folder, read_json, write_json
 from ..calibration import calibrate
 from ..data import load_images
-from ..hub import _card
-from ..hub._layout import INDEX, PIPELINE_MODULE
-from ..training._model_data import with_model_data
+from ..hub import CARD, INDEX, PIPELINE_MODULE, write_card
+from ..training.model_data import with_model_data
 from ._common import load_pipeline, write_result
 from ._options import CalibrateOptions as Options
 from ._scoring import describe, make_evaluator
@@ -20,7 +18,8 @@ from ._scoring import describe, make_evaluator
 
 def _target(options: Options) -> tuple[Path, bool]:
     """Where to save, and whether that folder already holds this model."""
-    index, target = Path(options.model, INDEX), options.output_dir or Path(options.model)
+    index = Path(options.model, INDEX)
+    target = options.output_dir or Path(options.model)
     if target.resolve() == Path(options.model).resolve():
         if not index.is_file() or FORMAT_KEY not in read_json(index):
             raise ValueError(
@@ -41,7 +40,7 @@ def run(options: Options) -> None:
     target, in_place = _target(options)
     pipeline = load_pipeline(options.model, options.device, options.dtype)
     check_memory(pipeline.unet, pipeline.sample_shape, options.fit_batch_size, "--fit_batch_size", weight_copies=1)
-    options = with_model_data(options, options.model, pipeline)
+    options = with_model_data(options, options.model, pipeline.as_model().facts)
     dataset = load_images(options, pipeline.sample_shape[1:])
     evaluator = make_evaluator(options, pipeline, options.device) if options.num_samples else None
     results: dict[int, dict[str, Any]] = {}
@@ -64,8 +63,8 @@ def run(options: Options) -> None:
             lines.append(f"{steps} steps: not kept, since the plain sampler was better on held-out images")
             continue
         write_json(target / INDEX, read_json(target / INDEX) | {"calibrations": pipeline.config.calibrations})
-        if (target / _card.CARD).exists():
-            _card.write(pipeline, target, target.resolve().name)
+        if (target / CARD).exists():
+            write_card(pipeline.as_model(), target, target.resolve().name)
         lines.append(f"{steps} steps at timesteps {fit.timesteps}, guidance {fit.guidance_scale:g}")
         if evaluator is not None:
             call: dict[str, Any] = {"num_inference_steps": steps, "guidance_scale": fit.guidance_scale}

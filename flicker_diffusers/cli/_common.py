@@ -6,18 +6,17 @@ from typing import Any
 
 import torch
 
-from .._devices import pick_device
-from .._files import StrPath, to_json, write_json
 from .._format import FORMAT_VERSION
-from .._models import open_model
-from .._outputs import mark
+from .._hardware import pick_device
+from .._io import StrPath, mark, to_json, write_json
+from ..hub import resolve_model
 from ..pipeline import FlickerDDPMPipeline
 from ._options import Dtype
 
 
 def load_pipeline(model: str, device: str | None, dtype: Dtype = "float32") -> FlickerDDPMPipeline:
     target = pick_device(device)
-    return open_model(model, dtype=getattr(torch, dtype)).to(target)
+    return FlickerDDPMPipeline.from_pretrained(resolve_model(model), dtype=getattr(torch, dtype)).to(target)
 
 
 def named(models: Sequence[str]) -> dict[str, str]:

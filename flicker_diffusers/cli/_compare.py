@@ -3,14 +3,14 @@
 from dataclasses import asdict
 from typing import Any
 
-from .._files import write_text
-from .._plotting import save_figure
+from .._display.plotting import save_figure
+from .._io import write_text
 from .._validation import check_choice
 from ..data import load_images
-from ..evaluation import _presentation, compare, speedup
-from ..evaluation._named_samplers import SamplerSpec
+from ..evaluation import compare, presentation, speedup
 from ..evaluation.comparison import main_metric
-from ..training._model_data import with_model_data
+from ..evaluation.named_samplers import SamplerSpec
+from ..training.model_data import with_model_data
 from ._common import load_pipeline, named, write_result
 from ._options import CompareOptions as Options
 from ._scoring import describe, make_evaluator
@@ -22,16 +22,21 @@ def run(options: Options) -> None:
     for sampler in options.samplers:
         SamplerSpec.parse(sampler)
     if options.metric is not None:
-        check_choice("--metric", options.metric, _presentation.TITLES)
+        check_choice("--metric", options.metric, presentation.TITLES)
     models = {
         label: load_pipeline(name, options.device, options.dtype) for label, name in named(options.models).items()
     }
-    first, folder = next(iter(models)), options.output_dir
+    first = next(iter(models))
+    folder = options.output_dir
     size = models[first].sample_shape[1:]
-    options = with_model_data(options, options.models[0], models[first])
+    options = with_model_data(options, options.models[0], models[first].as_model().facts)
     evaluator = make_evaluator(options, models[first], options.device)
     rows = compare(
-        *(models, options.samplers, options.steps, evaluator, folder),
+        models,
+        options.samplers,
+        options.steps,
+        evaluator,
+        folder,
         num_samples=options.num_samples,
         seed=options.seed,
         guidance_scale=options.guidance_scale,
@@ -45,9 +50,9 @@ def run(options: Options) -> None:
     curves: dict[str, list[Any]] = {}
     for row in rows:
         curves.setdefault(f"{row.model}, {row.sampler}", []).append((row.calls, row.evaluation.scores))
-    save_figure(_presentation.plot_quality(curves, describe(rows[0].evaluation)), folder / "quality.png", "compare")
-    save_figure(_presentation.plot_samples(rows), folder / "samples.png", "compare")
-    write_text(folder / "comparison.csv", _presentation.as_csv(rows, baseline, metric))
+    save_figure(presentation.plot_quality(curves, describe(rows[0].evaluation)), folder / "quality.png", "compare")
+    save_figure(presentation.plot_samples(rows), folder / "samples.png", "compare")
+    write_text(folder / "comparison.csv", presentation.as_csv(rows, baseline, metric))
     results = [
         {
             "model": row.model,
@@ -58,7 +63,7 @@ def run(options: Options) -> None:
         for row in rows
     ]
     summary = (
-        f"{_presentation.as_text(rows, baseline, metric)}\n{describe(rows[0].evaluation)}\n"
+        f"{presentation.as_text(rows, baseline, metric)}\n{describe(rows[0].evaluation)}\n"
         f"speedup: the fewest calls at which {first} reaches the row's {metric}, over the row's calls; "
         f"unmatched if it never does.\nWrote the table and the pictures to {folder}"
     )

@@ -7,10 +7,8 @@ from accelerate import PartialState
 from accelerate.utils import parse_flag_from_env
 
 from ..data import MissingSplitError, load_images
-from ..evaluation._named_samplers import SamplerSpec
-from ..sampling._choice import default_steps
-from ..sampling._seeded import default_options
-from ..training._model_data import with_model_data
+from ..evaluation.named_samplers import SamplerSpec
+from ..training.model_data import with_model_data
 from ._common import load_pipeline, write_result
 from ._options import EvaluateOptions as Options
 from ._scoring import describe, make_evaluator
@@ -22,12 +20,15 @@ def run(options: Options) -> None:
         raise ValueError("The `matched` start is only available in `flicker-diffusers compare`.")
     state = PartialState(cpu=parse_flag_from_env("ACCELERATE_USE_CPU"))
     device = str(state.device) if state.num_processes > 1 else options.device
-    model = load_pipeline(options.model, device, options.dtype)
-    defaults, steps = default_options(model), options.num_inference_steps
-    steps = defaults["num_inference_steps"] or default_steps(model) if steps is None else steps
+    model = load_pipeline(options.model, device, options.dtype).as_model()
+    defaults = model.facts.default_options()
+    steps = options.num_inference_steps
+    if steps is None:
+        steps = defaults["num_inference_steps"] or model.default_steps
     pipeline, call = spec.prepare(model, steps)
     call["guidance_scale"] = defaults["guidance_scale"] if options.guidance_scale is None else options.guidance_scale
-    options, training = with_model_data(options, options.model, model), None
+    options = with_model_data(options, options.model, model.facts)
+    training = None
     if options.check_copies:
         with suppress(MissingSplitError):
             training = load_images(options, model.sample_shape[1:])

@@ -6,8 +6,8 @@ from typing import Literal
 
 from tyro.conf import Positional
 
-from .._bundled import BUNDLED
 from ..data import DataSettings
+from ..hub import BUNDLED
 from ..training import DistillationSettings
 
 Dtype = Literal["float32", "bfloat16", "float16"]

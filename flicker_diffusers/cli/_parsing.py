@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import tyro
 
 from ..training import TrainingSettings
-from ..training._config_file import read_config
+from ..training.config_file import read_config
 from . import _options
 
 T = TypeVar("T")

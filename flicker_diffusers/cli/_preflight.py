@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._bundled import find_bundled
-from .._locations import HubUnreachableError, cache_root, is_in_datasets_cache, locate_dataset, locate_model
-from .._outputs import check_files, check_folder
+from .._io import HubUnreachableError, cache_root, check_files, check_folder
 from .._validation import check_count
 from ..data import DataSettings
+from ..data.locations import is_in_datasets_cache, locate_dataset
+from ..hub import find_bundled, locate_model
 from ..training.settings import RunSettings
 
 _LEAST = {

@@ -9,21 +9,19 @@ import torch
 from PIL import Image, ImageOps
 from tqdm.auto import tqdm
 
-from .._memory import check_memory
-from .._outputs import check_files
-from .._pictures import arrange, save_animation, save_picture, tile
-from .._units import Units
-from ..editing._inputs import default_strength
-from ..editing._setup import refuse_student
-from ..pipeline import FlickerDDPMPipeline
-from ..sampling._choice import Request, choose_sampler
-from ..sampling._network import classes_of
-from ..sampling._seeded import default_options, seeded_samples
+from .._display import arrange, save_animation, save_picture, tile
+from .._hardware import check_memory
+from .._io import check_files
+from .._validation import counted
+from ..editing import default_strength, refuse_student
+from ..pipeline import seeded_samples
+from ..sampling import Model, Request, choose_sampler
 from ._common import load_pipeline
 from ._options import SampleOptions as Options
 from ._sample_files import format_for, write_sample
 
-_ANIMATION_FRAMES, _ANIMATION_SAMPLES = 40, 40
+_ANIMATION_FRAMES = 40
+_ANIMATION_SAMPLES = 40
 _LARGEST_GRID = 2**28  # pixels
 
 
@@ -44,13 +42,13 @@ def _picture(path: Path) -> Any:
         return ImageOps.exif_transpose(picture)
 
 
-def _call_options(options: Options, pipeline: FlickerDDPMPipeline) -> dict[str, Any]:
-    call = default_options(pipeline) | {"use_calibration": options.use_calibration}
+def _call_options(options: Options, model: Model) -> dict[str, Any]:
+    call = model.facts.default_options() | {"use_calibration": options.use_calibration}
     if options.image is not None:
-        refuse_student(pipeline)
+        refuse_student(model)
         call["strength"] = default_strength(has_mask=options.mask is not None)
         # A calibration's few steps are for whole runs.
-        call |= {"image": _picture(options.image), "num_inference_steps": min(50, len(pipeline.scheduler))}
+        call |= {"image": _picture(options.image), "num_inference_steps": min(50, len(model.scheduler))}
     chosen = {
         "num_inference_steps": options.num_inference_steps,
         "guidance_scale": options.guidance_scale,
@@ -62,13 +60,16 @@ def _call_options(options: Options, pipeline: FlickerDDPMPipeline) -> dict[str, 
 
 class _Job:
     def __init__(self, options: Options) -> None:
-        self.options, self.pipeline = options, load_pipeline(options.model, options.device, options.dtype)
-        self.names, self.call = self.pipeline.class_names, _call_options(options, self.pipeline)
+        self.options = options
+        self.pipeline = load_pipeline(options.model, options.device, options.dtype)
+        self.model = self.pipeline.as_model()
+        self.names = self.model.classes.names
+        self.call = _call_options(options, self.model)
         given = [int(text) if text.isdecimal() and text not in self.names else text for text in options.class_labels]
-        self.classes = classes_of(self.pipeline).indices(given) if given else list(range(len(self.names)))
+        self.classes = self.model.classes.indices(given) if given else list(range(len(self.names)))
         self.columns = len(self.classes) if 4 <= len(self.classes) <= 16 else None
         self.count = options.num_images or 4 * (self.columns or 4)
-        sampler = choose_sampler(self.pipeline, self.pipeline.sample_shape, Request.among(self.call))
+        sampler = choose_sampler(self.model, self.model.sample_shape, Request.among(self.call))
         self.calls = max(1, int(len(sampler.timesteps) * self.call.get("strength", 1)))
         self.animation: list[Image.Image] = []
 
@@ -86,7 +87,8 @@ class _Job:
 
     def samples(self) -> Iterator[torch.Tensor]:
         """One by one, under one progress bar for all batches and steps."""
-        options, stride = self.options, math.ceil(self.calls / _ANIMATION_FRAMES)
+        options = self.options
+        stride = math.ceil(self.calls / _ANIMATION_FRAMES)
         shown = "{l_bar}{bar}| {elapsed} gone, {remaining} left"
         with tqdm(total=self.count * self.calls, desc="Sampling", bar_format=shown, leave=False) as bar:
             for start in range(0, self.count, options.batch_size):
@@ -98,14 +100,16 @@ class _Job:
                     if filmed and index % stride == 0:
                         self._add_frame(tensors["latents"])
 
-                labels, call = self.labels(numbers) or None, self.call | {"callback_on_step_end": on_step}
+                labels = self.labels(numbers) or None
+                call = self.call | {"callback_on_step_end": on_step}
                 batch = seeded_samples(self.pipeline, start, len(numbers), options.seed, labels, **call)
                 if is_filmed:
                     self._add_frame(batch)
                 yield from batch
 
     def check_room(self) -> None:
-        shape, passes = self.pipeline.sample_shape, 1 if self.call["guidance_scale"] == 1 else 2
+        shape = self.pipeline.sample_shape
+        passes = 1 if self.call["guidance_scale"] == 1 else 2
         check_memory(
             self.pipeline.unet, shape, min(self.count, self.options.batch_size), "--batch_size", passes=passes
         )
@@ -116,9 +120,10 @@ class _Job:
 
 def run(options: Options) -> None:
     _check_names(options)
-    job, paths = _Job(options), []
+    job = _Job(options)
+    paths = []
     job.check_room()
-    units = Units.of(job.pipeline)
+    units = job.model.facts.units
     if options.output_dir is not None:
         suffix = format_for(job.pipeline.sample_shape, units, options.format)
         paths = [options.output_dir / f"{number:05d}.{suffix}" for number in range(job.count)]
@@ -134,4 +139,4 @@ def run(options: Options) -> None:
     if options.gif:
         save_animation(job.animation, options.gif, "sample", last_pause=1500)
     places = [str(place) for place in (options.grid_file, options.output_dir, options.gif) if place]
-    print(f"Wrote {job.count} sample{'s' * (job.count > 1)} to {' and '.join(places)}")
+    print(f"Wrote {counted(job.count, 'sample')} to {' and '.join(places)}")

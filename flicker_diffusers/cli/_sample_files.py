@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from PIL import Image
 
-from .._files import atomic_file
-from .._outputs import mark
-from .._pictures import frames, save_animation, save_picture
-from .._units import Units
+from .._display import frames, save_animation, save_picture
+from .._io import atomic_file, mark
+from ..sampling import Units
 
 _COMMAND = "sample"
 
 
 def format_for(shape: tuple[int, ...], units: Units, wanted: str | None) -> str:
-    channels, ndim = shape[0], len(shape) - 1
+    channels = shape[0]
+    ndim = len(shape) - 1
     possible = {
         "png": ndim == 2 and channels <= 4,
         "wav": ndim == 1 and units.sample_rate is not None,

@@ -2,8 +2,7 @@
 
 import logging
 
-from .._devices import pick_device
-from .._memory import check_memory
+from .._hardware import check_memory, pick_device
 from ..data import ImageDataset
 from ..evaluation import Evaluation, Evaluator, load_reference
 from ..evaluation.evaluator import can_have_features

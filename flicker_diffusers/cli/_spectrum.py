@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from .._plotting import save_figure
+from .._display.plotting import save_figure
 from ..analysis import fit_spectrum, measure_spectrum, noise_power, radial_average, spectral_mismatch
 from ..analysis.plots import plot_spectrum
 from ..data import load_images

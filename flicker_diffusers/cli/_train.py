@@ -2,7 +2,8 @@
 
 import torch
 
-from ..training import TrainingResult, TrainingSettings, train
+from ..training import TrainingSettings, train
+from ..training.loop import TrainingResult
 
 
 def exit_status(result: TrainingResult) -> int:

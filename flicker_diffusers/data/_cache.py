@@ -12,12 +12,13 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from .._files import read_json
-from .._locations import DEAD_LEAVES, HubUnreachableError, cache_root, is_in_datasets_cache, locate_dataset
-from . import _containers, _dead_leaves, _detect, _formats, _store
-from ._records import Notes, Source, stamp_files
-from ._splits import Parts
+from .._io import HubUnreachableError, cache_root, read_json
+from . import _store
+from .decoders import installed_decoders
+from .locations import DEAD_LEAVES, is_in_datasets_cache, locate_dataset
+from .records import Notes, Source, stamp_files
 from .settings import DataSettings
+from .sources import Archives, Parts, dead_leaves, hub_source, local_source, may_be_data, walk
 
 logger = logging.getLogger(__name__)
 
@@ -55,23 +56,18 @@ def _earlier_download(root: Path, request: str) -> Path | None:
     return next((meta.parent for meta in entries if read_json(meta).get("request") == request), None)
 
 
-def _hub_source(split: str, settings: DataSettings, notes: Notes) -> Source:
-    from ._hub import hub_dataset
-
-    return hub_dataset(settings.source, split, settings, notes)
-
-
 def entry_for(
     settings: DataSettings, split: str, sides: tuple[int, ...] | None, picture_side: int | None = None
 ) -> Path:
     """The cache folder of this data, built if there is none. `picture_side` stands in for `sides` for pictures."""
-    root, notes = cache_root(settings.cache_dir) / "images", Notes()
+    root = cache_root(settings.cache_dir) / "images"
+    notes = Notes()
     options = {
         name: value for name, value in settings.data_options().items() if name not in ("cache_dir", "max_images")
     }
     wanted = (_READER_VERSION, options, split, sides, picture_side)
     request = _digest(*wanted, settings.max_images)
-    archives = _containers.Archives(settings.encoding, notes)
+    archives = Archives(settings.encoding, notes)
     try:
         location = locate_dataset(settings)
     except HubUnreachableError:
@@ -82,17 +78,16 @@ def entry_for(
         if earlier is not None:
             return earlier
         location = "cached by datasets"
-    opener: Callable[[], Source] = partial(_hub_source, split, settings, notes)
+    opener: Callable[[], Source] = partial(hub_source, split, settings, notes)
     stamp: object = (location, settings.max_images)
     if location == DEAD_LEAVES:
-        opener, stamp = partial(_dead_leaves.dead_leaves, split, sides), location
+        opener = partial(dead_leaves, split, sides)
+        stamp = location
     elif isinstance(location, Path):
-        listing: list[Parts] = (
-            list(_containers.walk(location, settings.read_own_outputs)) if location.is_dir() else [()]
-        )
-        stamp = stamp_files(location.joinpath(*parts) for parts in listing if _detect.may_be_data(parts))
-        opener = partial(_detect.local_source, location, listing, split, settings, archives, notes)
-    folder = root / _digest(*wanted, stamp, _formats.decoders())
+        listing: list[Parts] = list(walk(location, settings.read_own_outputs)) if location.is_dir() else [()]
+        stamp = stamp_files(location.joinpath(*parts) for parts in listing if may_be_data(parts))
+        opener = partial(local_source, location, listing, split, settings, archives, notes)
+    folder = root / _digest(*wanted, stamp, installed_decoders())
     root.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(folder.with_suffix(".lock")), closing(archives):

@@ -12,13 +12,14 @@ from typing import IO, Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._files import atomic_folder, write_json
-from . import _geometry, _labels, _sounds, _values
-from ._colors import full_scale, over_white
-from ._formats import Decoder
-from ._records import DecisionError, Item, Notes, OwnOutputError, Record, Source, UnusableError
+from .._io import atomic_folder, write_json
+from . import _values
 from ._values import ValueRange
+from .decoders import Decoder, common_format, full_scale, over_white
+from .geometry import cover, native_size, size_for
+from .records import DecisionError, Item, Notes, OwnOutputError, Record, Source, UnusableError
 from .settings import DataSettings
+from .sources import class_names_of
 
 # Offset in pixels.bin, rows, the last side, channels (0 above 255), bytes a value, label key (−1 for none).
 ENTRY = struct.Struct("<QIIBBi")
@@ -38,16 +39,17 @@ class _Writer:
     """Writes pixels.bin and index.bin."""
 
     def __init__(self, pixels: IO[bytes], index: IO[bytes]) -> None:
-        self.pixels, self.index, self.digest = pixels, index, hashlib.sha256()
+        self.pixels = pixels
+        self.index = index
+        self.digest = hashlib.sha256()
         self.keys: dict[int | str, int] = {}
         self.count = 0
 
     def add(self, values: np.ndarray, label: int | str | None) -> None:
         key = -1 if label is None else self.keys.setdefault(label, len(self.keys))
         *leading, last, channels = values.shape
-        entry = ENTRY.pack(
-            self.pixels.tell(), math.prod(leading), last, channels * (channels < 256), values.itemsize, key
-        )
+        stored_channels = channels if channels < 256 else 0
+        entry = ENTRY.pack(self.pixels.tell(), math.prod(leading), last, stored_channels, values.itemsize, key)
         data = values.tobytes()
         self.index.write(entry)
         self.pixels.write(data)
@@ -65,12 +67,15 @@ class _Builder:
         notes: Notes,
     ) -> None:
         self.picture_side = picture_side if settings.value_range is None else None
-        self.source, self.settings, self.sides, self.notes = source, settings, sides, notes
+        self.source = source
+        self.settings = settings
+        self.sides = sides
+        self.notes = notes
         if sides is not None and source.kind == "pictures" and settings.frames != "volume":
-            _geometry.size_for(sides, 2)  # refused before anything is decoded
+            size_for(sides, 2)  # refused before anything is decoded
         self.sound = None
         if source.kind == "sounds":
-            self.sound = _sounds.common_format(source.records(), settings.sample_rate, notes)
+            self.sound = common_format(source.records(), settings.sample_rate, notes)
         expected = (self.picture_side,) if sides is None and self.picture_side else sides
         self.decoder = Decoder(source.kind, settings, expected, notes, self.sound)
         self.size: tuple[int, ...] = ()
@@ -113,10 +118,10 @@ class _Builder:
     def _look_at(self, record: Record, item: Item) -> None:
         values = item.values[..., :-1] if item.has_alpha else item.values
         if not self.size:
-            default = (self.sound.length,) if self.sound else _geometry.native_size(values.shape[:-1])
+            default = (self.sound.length,) if self.sound else native_size(values.shape[:-1])
             if self.picture_side and values.shape[2:] in ((1,), (3,)):
                 default = (self.picture_side, self.picture_side)
-            self.size = default if self.sides is None else _geometry.size_for(self.sides, values.ndim - 1)
+            self.size = default if self.sides is None else size_for(self.sides, values.ndim - 1)
         if values.ndim - 1 != len(self.size):
             raise DecisionError(
                 f"{record.name} has {values.ndim - 1} axes, but others have {len(self.size)}. Move it away."
@@ -131,7 +136,8 @@ class _Builder:
         return self.given or self.ranges.get(dtype, _values.BYTES)
 
     def _stored(self, item: Item) -> np.ndarray:
-        values, value_range = item.values, self._range_of(item.values.dtype)
+        values = item.values
+        value_range = self._range_of(item.values.dtype)
         stored = value_range.quantize(values[..., :-1] if item.has_alpha else values)
         if item.has_alpha:
             alpha = (values[..., -1:] / np.float32(full_scale(values.dtype))).clip(0, 1)
@@ -140,7 +146,7 @@ class _Builder:
                 np.concatenate([stored, opacity], axis=-1) if self.settings.keep_alpha else over_white(stored, alpha)
             )
         zero = value_range.quantize(np.zeros(values.shape[-1:], values.dtype)) if len(self.size) == 1 else stored
-        return _geometry.cover(stored, self.size, zero)
+        return cover(stored, self.size, zero)
 
     def write(self, folder: Path, first_pass: bool) -> _Writer:
         """The first pass surveys the values. It also writes them, for as long as their scale needs no survey."""
@@ -161,7 +167,8 @@ class _Builder:
 
     def settle_ranges(self) -> bool:
         """Decide the scale of each type of value. False if the first pass has written them already."""
-        surveys, dtypes = list(self.surveys.values()), [dtype for dtype, _ in self.surveys]
+        surveys = list(self.surveys.values())
+        dtypes = [dtype for dtype, _ in self.surveys]
         if self.given is not None:
             _values.check_fit(self.given, surveys, self.notes)
             return False
@@ -177,7 +184,8 @@ class _Builder:
 
     def channels(self) -> tuple[int, bool]:
         """Gray goes with color, and opaque with transparent. No other mix has one meaning."""
-        counts, has_alpha = {count for count, _ in self.forms}, any(alpha for _, alpha in self.forms)
+        counts = {count for count, _ in self.forms}
+        has_alpha = any(alpha for _, alpha in self.forms)
         if len(counts) > 1 and counts != {1, 3}:
             examples = ", ".join(f"{name} has {count}" for (count, _), name in self.forms.items())
             raise ValueError(f"The images differ in their number of channels: {examples}. Keep one kind in a set.")
@@ -212,7 +220,7 @@ def build(
         channels, has_alpha = builder.channels()
         if builder.settle_ranges():
             writer = builder.write(partial, first_pass=False)
-        class_names, class_of_key = _labels.classes(list(writer.keys), source.class_names, notes)
+        class_names, class_of_key = class_names_of(list(writer.keys), source.class_names, notes)
         meta = {
             "format_version": 2,
             **facts,

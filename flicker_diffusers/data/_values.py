@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._records import DecisionError, Notes
+from .records import DecisionError, Notes
 
 _KEPT_VALUES = 2**21
 _OUTLIER_SHARE = 0.004  # at either end
@@ -33,7 +33,8 @@ class ValueRange:
             ).ravel()
         except (TypeError, ValueError):
             values = np.empty(0)
-        low, high = values[::2], values[1::2]
+        low = values[::2]
+        high = values[1::2]
         if not len(low) or len(low) != len(high) or not (np.isfinite(values).all() and (low < high).all()):
             raise ValueError(
                 f"--value_range {numbers} is not usable. Give a low and a higher number, such a pair for each "
@@ -56,7 +57,8 @@ class ValueRange:
             raise DecisionError(
                 f"--value_range has {len(self.low)} pairs for {values.shape[-1]} channels. Give one, or one each."
             )
-        low, high = np.array(self.low), np.array(self.high)
+        low = np.array(self.low)
+        high = np.array(self.high)
         return np.rint((values.astype(float).clip(low, high) - low) * 65535 / (high - low)).astype("u2")
 
 
@@ -67,13 +69,17 @@ class Survey:
     """The extremes of each channel, and a random sample of bounded size to tell outliers by."""
 
     def __init__(self) -> None:
-        self.low, self.high = np.array(np.inf), np.array(-np.inf)
+        self.low = np.array(np.inf)
+        self.high = np.array(-np.inf)
         self._rows: list[np.ndarray] = []
-        self._size, self._share, self._rng = 0, 1.0, np.random.default_rng(0)
+        self._size = 0
+        self._share = 1.0
+        self._rng = np.random.default_rng(0)
 
     def add(self, values: np.ndarray) -> None:
         rows = values.reshape(-1, values.shape[-1])
-        self.low, self.high = np.minimum(self.low, rows.min(0)), np.maximum(self.high, rows.max(0))
+        self.low = np.minimum(self.low, rows.min(0))
+        self.high = np.maximum(self.high, rows.max(0))
         if self._share < 1:
             rows = rows[self._rng.integers(len(rows), size=self._rng.binomial(len(rows), self._share))]
         self._rows.append(rows.astype(float))
@@ -81,7 +87,8 @@ class Survey:
         while self._size > _KEPT_VALUES:
             kept = self.sample()
             self._rows = [kept[self._rng.random(len(kept)) < 0.5]]
-            self._size, self._share = self._rows[0].size, self._share / 2
+            self._size = self._rows[0].size
+            self._share = self._share / 2
 
     def sample(self) -> np.ndarray:
         return np.concatenate(self._rows)
@@ -114,7 +121,8 @@ def measured(surveys: Sequence[Survey], notes: Notes) -> ValueRange:
     low, high = np.array(channels).T
     is_shared = len({survey.low.size for survey in surveys}) > 1 or (high - low).min() >= (high.max() - low.min()) / 2
     count = 1 if is_shared else surveys[0].low.size
-    low, high = low.reshape(-1, count).min(0), high.reshape(-1, count).max(0)
+    low = low.reshape(-1, count).min(0)
+    high = high.reshape(-1, count).max(0)
     result = ValueRange(tuple(low.tolist()), tuple(np.where(high > low, high, low + 1).tolist()))
     check_fit(result, surveys, notes)
     return result
@@ -157,7 +165,8 @@ def guessed(dtype: np.dtype, surveys: Sequence[Survey], name: str, notes: Notes)
     elif dtype.kind == "i" and low < 0 and dtype.itemsize <= 2 and high - low > 256**dtype.itemsize * 0.9:
         scale = float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
     else:
-        scale = _fitting_scale(_INTEGER_SCALES[high > 1 :], *usual, 0)
+        scales = _INTEGER_SCALES[1:] if high > 1 else _INTEGER_SCALES
+        scale = _fitting_scale(scales, *usual, 0)
     result = measured(surveys, notes) if scale is None else ValueRange((float(scale[0]),), (float(scale[1]),))
     fills_scale = scale is not None and high - low > 0.6 * (scale[1] - scale[0])
     is_own_scale = dtype.kind == "b" or (dtype.kind == "u" and scale == (0, 256**dtype.itemsize - 1))

@@ -12,20 +12,23 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .._files import StrPath, read_json
+from .. import _legacy
 from .._format import check_format
-from .._validation import check_choice, check_count
-from . import _cache, _splits, _store
-from ._geometry import Resolution, parse_sides
-from ._records import MissingSplitError
+from .._io import StrPath, read_json
+from .._validation import check_choice, check_count, first_of
+from . import _cache, _store
 from ._values import ValueRange
+from .geometry import Resolution, parse_sides
+from .records import MissingSplitError
 from .settings import DataSettings
+from .sources import TRAIN, canonical
 
 __all__ = ["ImageDataset", "load_images"]
 
 logger = logging.getLogger(__name__)
 
-_NAMED_CLASSES, _NAMED_SKIPS = 12, 50
+_NAMED_CLASSES = 12
+_NAMED_SKIPS = 50
 _PICTURE_SIDE = 32
 
 
@@ -36,6 +39,12 @@ def _random_subset(count: int, limit: int) -> np.ndarray:
 
 class ImageDataset:
     """Samples of one size, read from a cache on disk. Make one with `load_images`.
+
+    Args:
+        folder: The cache entry.
+        name: The source, as the user named it.
+        split: The split that the entry holds.
+        limit: Keep a random subset of this size.
 
     Attributes:
         shape: The channels, then (length), (height, width) or (depth, height, width). Pictures have one channel only
@@ -49,21 +58,23 @@ class ImageDataset:
     """
 
     def __init__(self, folder: Path, name: str, split: str, limit: int | None = None) -> None:
-        meta = read_json(folder / "meta.json")
+        meta = _legacy.cache_facts(read_json(folder / "meta.json"))
         check_format(meta.get("format_version"), f"The image cache {folder}")
         sizes = [(folder / file).stat().st_size for file in ("pixels.bin", "index.bin")]
         if sizes != [meta["bytes"], meta["count"] * _store.ENTRY.size]:
             raise OSError(f"The image cache {folder} is damaged. Remove that folder and it will be rebuilt.")
-        self.name, self.split = name, split
+        self.name = name
+        self.split = split
         self.shape: tuple[int, ...] = tuple(meta["shape"])
         self.class_names: list[str] = meta["class_names"]
-        self.value_range: tuple[float, ...] = tuple(meta.get("value_range", (0.0, 255.0)))
-        self.sample_rate: int | None = meta.get("sample_rate")
+        self.value_range: tuple[float, ...] = tuple(meta["value_range"])
+        self.sample_rate: int | None = meta["sample_rate"]
         self.skipped: list[str] = meta["skipped"]
-        self.notes: list[str] = meta.get("notes", [])
+        self.notes: list[str] = list(meta["notes"])
         self.fingerprint: str = meta["fingerprint"]
-        self._folder, self._class_of_key = folder, [*meta["class_of_key"], -1]
-        self._has_alpha = meta.get("has_alpha", False)
+        self._folder = folder
+        self._class_of_key = [*meta["class_of_key"], -1]
+        self._has_alpha = meta["has_alpha"]
         self._rows: Sequence[int] | np.ndarray = range(meta["count"])
         if limit is not None and limit < meta["count"]:
             self._rows = _random_subset(meta["count"], limit)
@@ -73,10 +84,14 @@ class ImageDataset:
         return len(self._rows)
 
     def describe(self) -> str:
-        """One line on what was read."""
+        """One line on what was read.
+
+        Returns:
+            The name, the split, the count, the shape, the values' range and the classes.
+        """
         things = {2: "sounds" if self.sample_rate else "series", 3: "images", 4: "volumes"}[len(self.shape)]
         rate = f" at {self.sample_rate} Hz" if self.sample_rate else ""
-        names = ", ".join(self.class_names[:_NAMED_CLASSES]) + ", ..." * (len(self.class_names) > _NAMED_CLASSES)
+        names = first_of(self.class_names, _NAMED_CLASSES)
         classes = f"{len(self.class_names):,} classes: {names}" if self.class_names else "no labels"
         return (
             f"{self.name}, {self.split} split: {len(self):,} {things} of {'x'.join(map(str, self.shape))}{rate}; "
@@ -86,11 +101,21 @@ class ImageDataset:
     def read(
         self, indices: Sequence[int] | np.ndarray, crops: np.ndarray | None = None
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Samples (N, *shape) in [-1, 1], and labels (N,) with −1 for an unlabelled one.
+        """Read some samples.
 
-        `crops` places each crop along the longer side, from 0 to 1. The default is the centre.
+        Args:
+            indices: N positions.
+            crops: (N,) places of each crop along the longer side, from 0 to 1. The default is the centre.
+
+        Returns:
+            Samples (N, *shape) in [-1, 1], and labels (N,) with −1 for an unlabelled one.
+
+        Raises:
+            IndexError: A position is out of range.
         """
-        channels, height, width = self.shape[0], math.prod(self.shape[1:-1]), self.shape[-1]
+        channels = self.shape[0]
+        height = math.prod(self.shape[1:-1])
+        width = self.shape[-1]
         images = np.empty((len(indices), channels, height, width), dtype=np.float32)
         labels = np.empty(len(indices), dtype=np.int64)
         with (self._folder / "index.bin").open("rb", 0) as index, (self._folder / "pixels.bin").open("rb", 0) as file:
@@ -122,12 +147,28 @@ class ImageDataset:
         return np.concatenate([colors, alpha])
 
     def subset(self, limit: int | None) -> np.ndarray:
-        """The indices of `limit` images, drawn at random with a fixed seed; all of them for None."""
+        """Choose samples at random, with a fixed seed.
+
+        Args:
+            limit: At most this many. None is all of them, in order.
+
+        Returns:
+            Their positions.
+        """
         return np.arange(len(self)) if limit is None else _random_subset(len(self), limit)
 
     def batches(self, limit: int | None = None, description: str | None = None) -> Iterator[torch.Tensor]:
-        """Stream `subset(limit)` in batches of a few megabytes, with a progress bar if it is described."""
-        indices, size = self.subset(limit), max(1, min(512, 2**21 // int(np.prod(self.shape))))
+        """Stream `subset(limit)` in batches of a few megabytes.
+
+        Args:
+            limit: At most this many samples.
+            description: Show a progress bar with this title.
+
+        Returns:
+            Batches (N, *shape) in [-1, 1].
+        """
+        indices = self.subset(limit)
+        size = max(1, min(512, 2**21 // int(np.prod(self.shape))))
         for start in tqdm(range(0, len(indices), size), description, leave=False, disable=description is None):
             yield self.read(indices[start : start + size])[0]
 
@@ -162,10 +203,10 @@ def _in_training_units(dataset: ImageDataset, settings: DataSettings, sides: tup
         and not dataset.sample_rate
         and not any("value_range" in n for n in dataset.notes)
     )
-    if is_settled or dataset.split == _splits.TRAIN:
+    if is_settled or dataset.split == TRAIN:
         return dataset
     try:
-        training = _open(settings, _splits.TRAIN, sides)
+        training = _open(settings, TRAIN, sides)
     except MissingSplitError:
         return dataset
     if (training.value_range, training.sample_rate, training.shape) == (
@@ -188,10 +229,18 @@ def load_images(
         resolution: Pictures are resized to cover it, then cropped. By default it is the size of the first
             sample, scaled down to at most 256 pixels or 64 voxels a side.
         split: A source without splits has only "train".
+
+    Returns:
+        The samples, which stay on disk.
+
+    Raises:
+        MissingSplitError: The source has no such split.
+        ValueError: The data is damaged or ambiguous, or an option does not fit it.
+        OSError: The source is not there, or the cache has no room.
     """
     settings = _checked(source if isinstance(source, DataSettings) else DataSettings(dataset_name=str(source)))
     sides = None if resolution is None else parse_sides(resolution)
-    return _announced(_in_training_units(_open(settings, _splits.canonical(split), sides), settings, sides))
+    return _announced(_in_training_units(_open(settings, canonical(split), sides), settings, sides))
 
 
 def load_for_training(settings: DataSettings, resolution: Resolution | None) -> ImageDataset:
@@ -199,8 +248,8 @@ def load_for_training(settings: DataSettings, resolution: Resolution | None) -> 
     if resolution is not None:
         return load_images(settings, resolution)
     settings = _checked(settings)
-    folder = _cache.entry_for(settings, _splits.TRAIN, None, picture_side=_PICTURE_SIDE)
-    return _announced(ImageDataset(folder, settings.source, _splits.TRAIN, settings.max_images))
+    folder = _cache.entry_for(settings, TRAIN, None, picture_side=_PICTURE_SIDE)
+    return _announced(ImageDataset(folder, settings.source, TRAIN, settings.max_images))
 
 
 def _announced(dataset: ImageDataset) -> ImageDataset:

@@ -8,6 +8,8 @@ __all__ = ["DataSettings"]
 
 @dataclass(frozen=True, kw_only=True)
 class DataSettings:
+    """Which data to read, and how. Each field is also a flag of the commands."""
+
     dataset_name: str | None = None
     """A Hub id; a folder or archive of pictures, sounds or volumes; parquet, .npy, .npz or IDX files; CIFAR-10's
     binary archive; or `dead-leaves` (generated, offline)."""
@@ -50,5 +52,9 @@ class DataSettings:
         return name
 
     def data_options(self) -> dict[str, Any]:
-        """The data options alone, also of a subclass that has more."""
+        """The data options alone, also of a subclass that has more.
+
+        Returns:
+            The fields of `DataSettings`, by name.
+        """
         return {name: getattr(self, name) for name in DataSettings.__dataclass_fields__}

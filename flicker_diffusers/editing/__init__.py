@@ -1,3 +1,18 @@
-"""Private parts of the pipeline: starting from an image, filling a hole in one, and inverting one."""
+"""Sampling that starts from an image: `prepare_edit` for image to image and inpainting, and `invert`.
 
-__all__: list[str] = []
+`Edit` holds a user's images and masks as checked tensors.
+"""
+
+from ._inputs import Edit, default_strength, unit_tensor
+from ._inversion import deterministic_sampler, invert
+from ._setup import prepare_edit, refuse_student
+
+__all__ = [
+    "Edit",
+    "default_strength",
+    "deterministic_sampler",
+    "invert",
+    "prepare_edit",
+    "refuse_student",
+    "unit_tensor",
+]

@@ -10,12 +10,13 @@ from collections.abc import Callable
 
 import torch
 
-from ..noise._dct import dct, idct
+from ..noise import dct, idct
 from ..process import ForwardProcess
-from ..sampling._base import Network
+from ..sampling import Network
 
 Operator = Callable[[torch.Tensor], torch.Tensor]
-_TOLERANCE, _MOST_ROUNDS = 1e-3, 100
+_TOLERANCE = 1e-3
+_MOST_ROUNDS = 100
 _TINY = 1e-30
 
 
@@ -27,7 +28,8 @@ class Kriging:
     """Conditions the noise's own Gaussian on the known pixels."""
 
     def __init__(self, process: ForwardProcess, mask: torch.Tensor) -> None:
-        self.process, self.known = process, ~mask
+        self.process = process
+        self.known = ~mask
 
     def covariance(self, x: torch.Tensor) -> torch.Tensor:
         return self.process.colorize(self.process.colorize(x, transpose=True))
@@ -41,7 +43,8 @@ class Kriging:
         if self.process.noise is None:
             return residual
         variances = self.process.mode_variances(values)
-        solution, direction = torch.zeros_like(residual), idct(dct(residual) / variances) * self.known
+        solution = torch.zeros_like(residual)
+        direction = idct(dct(residual) / variances) * self.known
         size = _dot(residual, direction)
         enough = _TOLERANCE**2 * size
         for _ in range(_MOST_ROUNDS):
@@ -50,9 +53,11 @@ class Kriging:
                 break
             image = self.covariance(direction) * self.known
             length = is_open * size / _dot(direction, image).clamp(min=_TINY)
-            solution, residual = solution + length * direction, residual - length * image
+            solution = solution + length * direction
+            residual = residual - length * image
             smoothed = idct(dct(residual) / variances) * self.known
-            size, before = _dot(residual, smoothed), size
+            before = size
+            size = _dot(residual, smoothed)
             direction = smoothed + size / before.clamp(min=_TINY) * direction
         return solution
 
@@ -63,7 +68,8 @@ class Kriging:
 
 def _correction(kriging: Kriging, residual: torch.Tensor, times_v: Operator, rounds: int) -> torch.Tensor:
     """Conjugate residuals: a network's J is not quite symmetric, and this never makes the residual grow."""
-    weights, total = kriging.weights(residual), torch.zeros_like(residual)
+    weights = kriging.weights(residual)
+    total = torch.zeros_like(residual)
     earlier: list[tuple[torch.Tensor, torch.Tensor, torch.Tensor]] = []
     for _ in range(rounds):
         change = times_v(weights)
@@ -71,10 +77,12 @@ def _correction(kriging: Kriging, residual: torch.Tensor, times_v: Operator, rou
         its_weights = kriging.weights(change)
         for old_change, old_weights, old_size in earlier:
             overlap = _dot(its_weights, old_change) / old_size
-            change, its_weights = change - overlap * old_change, its_weights - overlap * old_weights
+            change = change - overlap * old_change
+            its_weights = its_weights - overlap * old_weights
         size = _dot(its_weights, change).clamp(min=1e-8)
         length = _dot(weights, change) / size
-        total, weights = total + length * change, weights - length * its_weights
+        total = total + length * change
+        weights = weights - length * its_weights
         earlier.append((change, its_weights, size))
     return total + kriging.spread(residual - total, weights)
 
@@ -83,10 +91,14 @@ class InpaintingNetwork:
     """(x, t) → the output that predicts the mean image given the known pixels too."""
 
     def __init__(self, network: Network, kriging: Kriging, clean: torch.Tensor, gradient_steps: int) -> None:
-        self.network, self.kriging, self.clean, self.gradient_steps = network, kriging, clean, gradient_steps
+        self.network = network
+        self.kriging = kriging
+        self.clean = clean
+        self.gradient_steps = gradient_steps
 
     def __call__(self, sample: torch.Tensor, timestep: torch.Tensor) -> torch.Tensor:
-        process, channels = self.kriging.process, sample.shape[1]
+        process = self.kriging.process
+        channels = sample.shape[1]
         level = process.level(float(timestep))
         rounds = self.gradient_steps if level.signal > 0 else 0  # with no signal, J is 0
         with torch.inference_mode(False), torch.set_grad_enabled(rounds > 0):

@@ -25,17 +25,19 @@ def _in_unit_range(item: Any, channels: int) -> Any:
     if not isinstance(item, np.ndarray | torch.Tensor):
         raise TypeError(f"Got a {type(item).__name__} for an image. Pass PIL images, arrays or tensors.")
     is_bytes = item.dtype in (np.uint8, torch.uint8) and item.max() > 1
-    values = (
-        item.astype(np.float32) if isinstance(item, np.ndarray) else item if item.is_floating_point() else item.float()
-    )
-    return values / 255 if is_bytes else values
+    if isinstance(item, np.ndarray):
+        item = item.astype(np.float32)
+    elif not item.is_floating_point():
+        item = item.float()
+    return item / 255 if is_bytes else item
 
 
 def _as_batch(item: Any, shape: tuple[int, ...]) -> torch.Tensor:
     """As in diffusers, an array has its channels last and a tensor has them first. One channel may be left out."""
     from diffusers.image_processor import VaeImageProcessor
 
-    is_array, rank = isinstance(item, np.ndarray), len(shape)
+    is_array = isinstance(item, np.ndarray)
+    rank = len(shape)
     if shape[0] == 1 and item.ndim <= rank and tuple(item.shape[1 - rank :]) == shape[1:]:
         return torch.as_tensor(item).reshape(-1, *shape)
     batch = item[None] if item.ndim == rank else item

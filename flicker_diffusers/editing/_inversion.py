@@ -8,27 +8,25 @@ from typing import Any
 import torch
 from diffusers import DDIMScheduler
 
-from ..process._levels import CLEAN
-from ..process._tensor_checks import non_finite
-from ..sampling._base import Network, Sampler
-from ..sampling._choice import Request, choose_sampler
-from ..sampling._loop import Observer
-from ..sampling._solver_grids import solver_from_config
-from ..scheduler._swap import is_flow
+from ..process.checks import non_finite
+from ..process.schedules import CLEAN
+from ..sampling import Model, Network, Observer, Request, Sampler, choose_sampler
+from ..scheduler import is_flow, solver_from_config
 
 
-def deterministic_sampler(pipeline: Any, request: Request) -> Sampler:
-    """The pipeline's own sampler, or else the one that the warning tells the user to switch to."""
-    sampler = choose_sampler(pipeline, pipeline.sample_shape, request)
+def deterministic_sampler(model: Model, request: Request) -> Sampler:
+    """The model's own sampler, or else the one that the warning tells the user to switch to."""
+    sampler = choose_sampler(model, model.sample_shape, request)
     if sampler.is_deterministic:
         return sampler
-    config = pipeline.scheduler.config
+    config = model.scheduler.config
     if is_flow(config):
-        scheduler = type(pipeline.scheduler).from_config(config, stochastic_sampling=False)
+        scheduler = type(model.scheduler).from_config(config, stochastic_sampling=False)
         advice = (
             "set pipe.scheduler = type(pipe.scheduler).from_config(pipe.scheduler.config, stochastic_sampling=False)"
         )
-        advice, request = f"{advice} and pass use_calibration=False", replace(request, use_calibration=False)
+        advice = f"{advice} and pass use_calibration=False"
+        request = replace(request, use_calibration=False)
     else:
         scheduler = solver_from_config(DDIMScheduler, config)
         advice = "set pipe.scheduler = DDIMScheduler.from_config(pipe.scheduler.config)"
@@ -37,8 +35,7 @@ def deterministic_sampler(pipeline: Any, request: Request) -> Sampler:
         f"To get it back, {advice}.",
         stacklevel=4,
     )
-    stand_in = type(pipeline)(pipeline.unet, scheduler, pipeline.config.id2label, pipeline.config.calibrations)
-    return choose_sampler(stand_in, pipeline.sample_shape, request)
+    return choose_sampler(model.with_scheduler(scheduler), model.sample_shape, request)
 
 
 def invert(
@@ -50,10 +47,14 @@ def invert(
     progress: Callable[[Any], Iterable[Any]],
 ) -> torch.Tensor:
     """Climb the grid. At each level, search for the sample that the step down turns into the one below."""
-    process, sample, then = sampler.process, image, CLEAN
+    process = sampler.process
+    sample = image
+    then = CLEAN
     clean_below: torch.Tensor | None = None
     for index, stop in enumerate(progress(sampler.grid[::-1])):
-        timestep, now, below = torch.tensor(stop, device=image.device), process.level(stop), sample
+        timestep = torch.tensor(stop, device=image.device)
+        now = process.level(stop)
+        below = sample
         from_sample = then.noise / now.noise
         for _ in range(rounds):
             output = network(sample, timestep)
@@ -65,7 +66,8 @@ def invert(
             tensors = {"latents": sample, "noise_pred": output, "pred_original_sample": clean}
             changed = observer.show(index, timestep, tensors)
             sample = sample if changed is None else changed
-        then, clean_below = now, clean
+        then = now
+        clean_below = clean
     if not sample.isfinite().all():
         raise non_finite("during the inversion")
     return sampler.white_of(sample)

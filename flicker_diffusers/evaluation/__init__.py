@@ -1,4 +1,8 @@
-"""Scores of a model against real images, and comparisons of models and samplers."""
+"""Scores of a model against real images (`Evaluator`), and comparisons of models and samplers (`compare`).
+
+The commands share two internal modules: `named_samplers` reads names such as `ddim:karras`, and `presentation`
+turns a comparison into tables and figures.
+"""
 
 from ._copies import Copies
 from .comparison import ComparisonRow, compare, speedup

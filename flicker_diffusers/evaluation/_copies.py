@@ -15,12 +15,18 @@ _COPY_RATIO = 1 / 3
 
 @dataclass(frozen=True)
 class Copies:
+    """Whether samples copy training images.
+
+    Attributes:
+        share: Of samples that are nearer to a training image than a third of `real_distance`.
+        real_share: The same for real images, which tells how many such pairs chance gives.
+        distance: The median RMS distance from a sample to its nearest training image, on a scale of 0 to 1.
+        real_distance: The same from an unseen real image.
+    """
+
     share: float
-    """Of samples that are nearer to a training image than a third of `real_distance`."""
     real_share: float
-    """The same for real images, which tells how many such pairs chance gives."""
     distance: float
-    """The median RMS distance from a sample to its nearest training image, on a scale of 0 to 1."""
     real_distance: float
 
 
@@ -46,5 +52,10 @@ def find_copies(samples: np.ndarray, reference: ImageDataset, training: ImageDat
     # Without held-out images, each training image stands in for one, and its nearest is itself.
     unseen = others[:, 1 if reference.fingerprint == training.fingerprint else 0]
     limit = _COPY_RATIO * unseen.median()
-    shares = (float((distances < limit).float().mean()) for distances in (own[:, 0], unseen))
-    return Copies(next(shares), next(shares), float(own[:, 0].median()), float(unseen.median()))
+    nearest = own[:, 0]
+    return Copies(
+        share=float((nearest < limit).float().mean()),
+        real_share=float((unseen < limit).float().mean()),
+        distance=float(nearest.median()),
+        real_distance=float(unseen.median()),
+    )

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-from .._hashing import file_hash, weights_hash
-from .._locations import locate_model
+from .._io import file_hash
+from ..hub import locate_model
+from ..networks import weights_hash
 
 DINOV2 = "facebook/dinov2-base"
 _IMAGENET = ([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
@@ -93,9 +94,9 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Ext
         raise ValueError(f"{name} is not a vision model. Choose one that takes images, such as {DINOV2}.")
     processor: dict[str, Any]
     try:  # the processor classes need torchvision; their config does not
-        processor = ImageProcessingMixin.get_image_processor_dict(name, cache_dir=cache_dir, local_files_only=offline)[
-            0
-        ]
+        processor, _ = ImageProcessingMixin.get_image_processor_dict(
+            name, cache_dir=cache_dir, local_files_only=offline
+        )
     except OSError:
         processor = {}
     size = processor.get("crop_size") or processor.get("size") or getattr(model.config, "image_size", 224)

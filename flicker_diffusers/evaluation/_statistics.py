@@ -9,8 +9,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
-from .._files import atomic_file
 from .._format import FORMAT_VERSION, check_format
+from .._io import atomic_file
 from ..analysis.spectra import ring_power
 from . import _copies, distances
 from ._features import Extractor

@@ -10,19 +10,17 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from .._files import StrPath, read_json, to_json, write_json
+from .._display import grid, save_picture
 from .._format import FORMAT_VERSION, check_format
-from .._hashing import weights_hash
-from .._pictures import grid, save_picture
+from .._io import StrPath, read_json, to_json, write_json
 from .._validation import check_count
-from ..analysis._moments import MOMENT_IMAGES, measure_moments
 from ..data import ImageDataset
-from ..pipeline import FlickerDDPMPipeline
-from ..sampling._choice import Request, choose_sampler
-from ..sampling._seeded import default_options, seeded_samples
+from ..networks import weights_hash
+from ..pipeline import FlickerDDPMPipeline, seeded_samples
+from ..sampling import MOMENT_IMAGES, DataMoments, Request, choose_sampler, measure_moments
 from ._copies import Copies
-from ._named_samplers import SamplerSpec, matched_latents
 from .evaluator import Evaluation, Evaluator
+from .named_samplers import SamplerSpec, matched_latents
 
 __all__ = ["ComparisonRow", "compare", "speedup"]
 
@@ -34,18 +32,33 @@ _SKIPPED = "Skipped %s with %s at %d steps. %s"
 
 @dataclass(frozen=True)
 class ComparisonRow:
+    """One model with one sampler at one step count.
+
+    Attributes:
+        model: The model's label.
+        sampler: The sampler's name.
+        evaluation: Its scores.
+        grid: A picture of the first samples.
+    """
+
     model: str
     sampler: str
     evaluation: Evaluation
     grid: Path
-    """A picture of the first samples."""
 
     @property
     def calls(self) -> int:
         return self.evaluation.network_calls or 0
 
     def score(self, metric: str | None = None) -> float:
-        """By default the feature distance, or the patch distance where there is none."""
+        """One of the row's scores.
+
+        Args:
+            metric: A key of the scores. By default the feature distance, or the patch distance where there is none.
+
+        Returns:
+            Its value. Lower is better.
+        """
         scores = self.evaluation.scores
         return scores[metric or main_metric(scores)]
 
@@ -57,7 +70,15 @@ def main_metric(names: Iterable[str]) -> str:
 def speedup(row: ComparisonRow, baseline: Sequence[ComparisonRow], metric: str | None = None) -> float | None:
     """The fewest calls at which the baseline is at least as good as `row`, over `row`'s calls.
 
-    None if no baseline row is that good. Only measured step counts are used: nothing is interpolated.
+    Only measured step counts are used: nothing is interpolated.
+
+    Args:
+        row: The row to judge.
+        baseline: The rows to judge it by.
+        metric: A key of the scores. By default the feature distance, or the patch distance where there is none.
+
+    Returns:
+        The ratio, or None if no baseline row is that good.
     """
     enough = [other.calls for other in baseline if other.score(metric) <= row.score(metric)]
     return min(enough) / row.calls if enough else None
@@ -75,11 +96,26 @@ def compare(
     guidance_scale: float | None = None,
     training_images: ImageDataset | None = None,
 ) -> list[ComparisonRow]:
-    """Score every combination. Results are kept in `output_dir`, so a second call does only what is missing.
+    """Score every combination. A second call does only what is missing.
 
     A combination that cannot run, such as more steps than a model has, is skipped with a warning.
-    `guidance_scale` applies to conditional models, and defaults to each one's own. Samplers with the
-    `matched` modifier need `training_images`.
+
+    Args:
+        models: Pipelines by label.
+        samplers: Names such as `ddim` or `dpmsolver++:karras`.
+        steps: The step counts.
+        evaluator: Holds the real images.
+        output_dir: Where the results are kept.
+        num_samples: For each combination.
+        seed: Of the samples.
+        guidance_scale: For conditional models. By default each one's own.
+        training_images: Needed by samplers with the `matched` modifier.
+
+    Returns:
+        One row for each combination that ran.
+
+    Raises:
+        ValueError: A sampler is unknown, or no combination can run.
     """
     specs = {text: SamplerSpec.parse(text) for text in samplers}
     for count in steps:
@@ -93,14 +129,15 @@ def compare(
     cells = [(name, text, count) for name in models for text in specs for count in sorted(set(steps))]
     rows = []
     for name, text, count in tqdm(cells, "Comparing", leave=False):
-        source, matched = models[name], "matched" in specs[text].modifiers
+        source = models[name].as_model()
+        matched = "matched" in specs[text].modifiers
         try:
             if count > len(source.scheduler):
                 raise ValueError(f"The model has only {len(source.scheduler)} steps.")
             pipeline, options = specs[text].prepare(source, count)
-            own_guidance = guidance_scale is None or not source.class_names or source.config.distillation
-            options["guidance_scale"] = default_options(source)["guidance_scale"] if own_guidance else guidance_scale
-            choose_sampler(pipeline, pipeline.sample_shape, Request.among(options))
+            own_guidance = guidance_scale is None or not source.classes.names or source.facts.distillation
+            options["guidance_scale"] = source.facts.guidance_scale if own_guidance else guidance_scale
+            choose_sampler(pipeline.as_model(), pipeline.sample_shape, Request.among(options))
         except ValueError as error:
             logger.warning(_SKIPPED, name, text, count, error)
             continue
@@ -132,11 +169,18 @@ def compare(
 
 
 def _run_cell(
-    evaluator: Evaluator, pipeline: Any, options: dict[str, Any], num_samples: int, seed: int, moments: Any, path: Path
+    evaluator: Evaluator,
+    pipeline: FlickerDDPMPipeline,
+    options: dict[str, Any],
+    num_samples: int,
+    seed: int,
+    moments: DataMoments | None,
+    path: Path,
 ) -> Evaluation:
-    sampler, shape = choose_sampler(pipeline, pipeline.sample_shape, Request.among(options)), pipeline.sample_shape
+    sampler = choose_sampler(pipeline.as_model(), pipeline.sample_shape, Request.among(options))
+    shape = pipeline.sample_shape
 
-    def draw(pipeline: Any, start: int, count: int, seed: int, **options: Any) -> torch.Tensor:
+    def draw(pipeline: FlickerDDPMPipeline, start: int, count: int, seed: int, **options: Any) -> torch.Tensor:
         numbers = range(start, start + count)
         latents = None if moments is None else matched_latents(sampler, moments, shape, numbers, seed)
         images = seeded_samples(pipeline, start, count, seed, latents=latents, **options)

@@ -8,8 +8,12 @@ from torch.nn import functional
 
 __all__ = ["frechet_distance"]
 
-_DIRECTIONS, _PATCHES_AN_IMAGE, _QUANTILES, _SCALES = 64, 8, 256, (1, 2, 4)
-_NEIGHBOURS, _ROWS_AT_ONCE = 3, 512
+_DIRECTIONS = 64
+_PATCHES_AN_IMAGE = 8
+_QUANTILES = 256
+_SCALES = (1, 2, 4)
+_NEIGHBOURS = 3
+_ROWS_AT_ONCE = 512
 _PATCH_SIDES = {1: 25, 2: 5, 3: 3}
 # Multiples of these spread evenly over the axes.
 _STRIDES = np.array([0.7548776662466927, 0.5698402909980532, 0.4142135623730950])
@@ -26,6 +30,15 @@ def frechet_distance(
     """The squared 2-Wasserstein distance between two Gaussians.
 
     tr √(AB) is the sum of the singular values of √A √B, which stays real when a covariance is singular.
+
+    Args:
+        mean: (D,), of the first Gaussian.
+        covariance: (D, D).
+        other_mean: (D,), of the second.
+        other_covariance: (D, D).
+
+    Returns:
+        The distance, in the features' units squared. It is never negative.
     """
     a, b = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (covariance, other_covariance))
     shared = np.linalg.svd(_root(a) @ _root(b), compute_uv=False).sum()
@@ -43,8 +56,10 @@ def patch_projections(images: torch.Tensor, start: int) -> np.ndarray:
 
     Where the patches lie depends on the image's number alone, counted from `start`.
     """
-    ndim, rng = images.ndim - 2, np.random.default_rng(0)
-    patch, pool = _PATCH_SIDES[ndim], getattr(functional, f"avg_pool{ndim}d")
+    ndim = images.ndim - 2
+    rng = np.random.default_rng(0)
+    patch = _PATCH_SIDES[ndim]
+    pool = getattr(functional, f"avg_pool{ndim}d")
     numbers = np.arange(start * _PATCHES_AN_IMAGE, (start + len(images)) * _PATCHES_AN_IMAGE)
     places = numbers[:, None] * _STRIDES[:ndim] % 1
     owners = torch.from_numpy(numbers // _PATCHES_AN_IMAGE - start)

@@ -12,13 +12,12 @@ import torch
 from accelerate.utils import gather_object
 from tqdm.auto import tqdm
 
-from .._locations import cache_root
+from .._io import cache_root
 from .._validation import check_count
 from ..data import DataSettings, ImageDataset, MissingSplitError, load_images
-from ..data._geometry import Resolution
-from ..pipeline import FlickerDDPMPipeline
-from ..sampling._choice import Request, choose_sampler
-from ..sampling._seeded import seeded_samples
+from ..data.geometry import Resolution
+from ..pipeline import FlickerDDPMPipeline, seeded_samples
+from ..sampling import Request, choose_sampler
 from . import _statistics, distances
 from ._copies import Copies, find_copies
 from ._features import load_extractor
@@ -32,8 +31,25 @@ _ENOUGH_SAMPLES = 1000
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The scores of one set of samples, and how they were made.
+
+    Attributes:
+        scores: Lower is better. The feature distance, if there is one, comes first.
+        extractor: The feature model's name.
+        num_samples: The number of samples.
+        dataset: The source of the real images.
+        split: Their split.
+        num_reference: Their number.
+        num_inference_steps: The sampler's steps. None for given images, as are the next three.
+        network_calls: For one image. A guided step counts as two.
+        guidance_scale: The guidance of the samples.
+        seed: Their seed.
+        precision: The share of samples whose features lie among the real images'. Higher is better.
+        recall: The share of real images whose features lie among the samples'. It falls when modes are dropped.
+        copies: How near the samples are to training images, if those were given.
+    """
+
     scores: dict[str, float]
-    """Lower is better. The feature distance, if there is one, comes first."""
     extractor: str
     num_samples: int
     dataset: str
@@ -41,13 +57,10 @@ class Evaluation:
     num_reference: int
     num_inference_steps: int | None = None
     network_calls: int | None = None
-    """For one image. A guided step counts as two."""
     guidance_scale: float | None = None
     seed: int | None = None
     precision: float | None = None
-    """The share of samples whose features lie among the real images'. Higher is better."""
     recall: float | None = None
-    """The share of real images whose features lie among the samples'. It falls when modes are dropped."""
     copies: Copies | None = None
 
 
@@ -56,7 +69,19 @@ def can_have_features(shape: tuple[int, ...]) -> bool:
 
 
 def load_reference(source: DataSettings | str, resolution: Resolution, split: str | None = None) -> ImageDataset:
-    """Real images to score against: `split`, or else the first of test, validation and train that exists."""
+    """Open real images to score against.
+
+    Args:
+        source: A name or a path, or `DataSettings`.
+        resolution: The model's size.
+        split: By default the first of test, validation and train that exists.
+
+    Returns:
+        The images.
+
+    Raises:
+        MissingSplitError: The split that was named does not exist.
+    """
     for name in [split] if split else ["test", "validation"]:
         try:
             return load_images(source, resolution, name)
@@ -76,8 +101,16 @@ class Evaluator:
         features: "dinov2", any transformers vision model, "inception" (FID and KID), "efficientnet" or "none".
         inception_weights: A local copy of torch-fidelity's weights file.
         max_reference: Use at most this many real images, drawn at random.
+        batch_size: The images that are sampled and described at once.
+        device: Where the feature model runs.
+        cache_dir: Where the statistics are kept. By default under HF_HOME.
         training_images: Also look for copies of these among the samples.
         distributed: Share the samples among the running ranks. Every rank must then make the same calls.
+
+    Raises:
+        ValueError: The feature model cannot take this data.
+        OSError: It cannot be loaded.
+        ImportError: It needs an extra that is not installed.
     """
 
     def __init__(
@@ -99,7 +132,9 @@ class Evaluator:
                 f"Feature extractors take gray or RGB pictures, but the data has the shape {reference.shape}. Use "
                 "--features none, whose measures take any data."
             )
-        self.reference, self.batch_size, self.training_images = reference, batch_size, training_images
+        self.reference = reference
+        self.batch_size = batch_size
+        self.training_images = training_images
         self._indices = reference.subset(max_reference)
         check_count(f"The number of real images in {reference.name}", len(self._indices), least=2)
         self._extractor = load_extractor(features, inception_weights, torch.device(device), cache_dir)
@@ -124,21 +159,44 @@ class Evaluator:
         draw: Callable[..., torch.Tensor] = seeded_samples,
         **options: Any,
     ) -> Evaluation:
-        """Sample with one seed an image, classes taking turns, and score. `options` go to the pipeline.
+        """Sample with one seed an image, classes taking turns, and score.
 
-        `draw(pipeline, start, count, seed, **options)` replaces how a batch in [-1, 1] is made.
+        Args:
+            pipeline: The model.
+            num_samples: How many images to make.
+            seed: Image i of a seed is the same in any batch.
+            draw: `draw(pipeline, start, count, seed, **options)` makes a batch in [-1, 1].
+            **options: The arguments of the pipeline's call.
+
+        Returns:
+            The scores.
+
+        Raises:
+            ValueError: The samples have another shape than the real images.
         """
         self._check_shape(pipeline.sample_shape)
         request = Request.among(options)
-        sampler = choose_sampler(pipeline, pipeline.sample_shape, request)
+        sampler = choose_sampler(pipeline.as_model(), pipeline.sample_shape, request)
         result = self._score(lambda start, count: draw(pipeline, start, count, seed, **options), num_samples)
-        guidance, calls = request.guidance_scale, len(sampler.timesteps)
+        guidance = request.guidance_scale
+        calls = len(sampler.timesteps)
         steps = min(request.num_inference_steps or len(sampler.grid), calls)
-        calls *= 1 if guidance == 1 else 2
+        if guidance != 1:
+            calls *= 2
         return replace(result, num_inference_steps=steps, network_calls=calls, guidance_scale=guidance, seed=seed)
 
     def score(self, images: torch.Tensor) -> Evaluation:
-        """Score images (N, C, H, W) in [-1, 1], such as other real ones."""
+        """Score given images, such as other real ones.
+
+        Args:
+            images: (N, C, H, W) in [-1, 1].
+
+        Returns:
+            The scores.
+
+        Raises:
+            ValueError: They have another shape than the real images.
+        """
         self._check_shape(tuple(images.shape[1:]))
         return self._score(lambda start, count: images[start : start + count], len(images))
 
@@ -150,7 +208,8 @@ class Evaluator:
             )
 
     def _summarize(self, draw: Callable[[int, int], torch.Tensor], total: int, label: str, is_real: bool) -> Any:
-        shared, thumbnails = self._distributed and not is_real, self.training_images is not None and not is_real
+        shared = self._distributed and not is_real
+        thumbnails = self.training_images is not None and not is_real
         rank, ranks = (torch.distributed.get_rank(), torch.distributed.get_world_size()) if shared else (0, 1)
         first, last = (total * r // ranks for r in (rank, rank + 1))
 
@@ -179,20 +238,25 @@ class Evaluator:
 
     @cached_property
     def _basis(self) -> np.ndarray:
-        covariance, kept = self._real["covariance"], self._extractor and self._extractor.components
+        covariance = self._real["covariance"]
+        kept = self._extractor and self._extractor.components
         return np.linalg.eigh(covariance)[1][:, -kept:] if kept else np.eye(len(covariance))
 
     def _score(self, draw: Callable[[int, int], torch.Tensor], count: int) -> Evaluation:
         check_count("num_samples", count, least=2)
-        real, fewest = self._real, min(count, len(self._indices))
+        real = self._real
+        fewest = min(count, len(self._indices))
         enough = max(_ENOUGH_SAMPLES, self._basis.shape[1] if self._extractor else 0)
         if fewest < enough:
             logger.warning(
                 "Too few samples: %d generated and %d real, where %d of each are needed. The scores are biased "
                 "upwards; compare them only at equal counts.",
-                *(count, len(self._indices), enough),
+                count,
+                len(self._indices),
+                enough,
             )
-        own, scores = self._summarize(draw, count, "Scoring", is_real=False), {}
+        own = self._summarize(draw, count, "Scoring", is_real=False)
+        scores = {}
         if self._extractor is not None:
             basis = self._basis
             moments = [m for s in (own, real) for m in (s["mean"] @ basis, basis.T @ s["covariance"] @ basis)]

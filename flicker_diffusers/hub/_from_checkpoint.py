@@ -6,47 +6,35 @@ from typing import Any
 from diffusers import UNet2DModel
 from safetensors.torch import load_file
 
-from .._config import init_defaults
-from .._files import read_json
+from .. import _legacy
 from .._format import check_format
-from .._hashing import file_hash
-from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
-from ..scheduler._swap import is_flow
+from .._io import file_hash, read_json
+from .._io.configs import init_defaults
+from ..sampling import Model
+from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler, is_flow
 from ._network_loading import network_class
 
 STATE = "state.json"
 _EXTRAS = ("id2label", "training_info", "distillation", "data_info")
 
 
-def describe(pipeline: Any) -> dict[str, Any]:
+def describe_for_checkpoint(model: Model) -> dict[str, Any]:
     """What a checkpoint needs besides the weights in order to be opened."""
-    unet = {key: value for key, value in pipeline.unet.config.items() if not key.startswith("_")}
+    unet = {key: value for key, value in model.network.config.items() if not key.startswith("_")}
     parts = {
-        "unet": unet | {"_class_name": type(pipeline.unet).__name__},
-        "scheduler": dict(pipeline.scheduler.config),
+        "unet": unet | {"_class_name": type(model.network).__name__},
+        "scheduler": dict(model.scheduler.config),
     }
-    return parts | {key: pipeline.config[key] for key in _EXTRAS}
-
-
-def _from_identity(state: dict[str, Any]) -> dict[str, Any]:
-    """The first checkpoints have no description, but say as much in other words."""
-    identity, settings = state["identity"], state["settings"]
-    scheduler = {key: identity[key] for key in init_defaults(FlickerDDPMScheduler) if key in identity}
-    can_guide = identity["class_names"] and settings["label_dropout"]
-    return {
-        "unet": {key: identity[key] for key in init_defaults(UNet2DModel) if key in identity},
-        "scheduler": scheduler | {key: settings[key] for key in ("variance_type", "clip_sample")},
-        "id2label": dict(enumerate(identity["class_names"])) or None,
-        "training_info": {"steps": state["step"]}
-        | ({"guidance_scale": settings["guidance_scale"]} if can_guide else {}),
-    }
+    return parts | {key: getattr(model.facts, key) for key in _EXTRAS}
 
 
 def load_checkpoint(folder: Path, dtype: Any) -> dict[str, Any]:
     """The pipeline's arguments, with the moving average's weights if there is one."""
     state = read_json(folder / STATE)
     check_format(state.get("format_version"), f"The checkpoint {folder}")
-    parts = state.get("pipeline") or _from_identity(state)
+    parts = state.get("pipeline")
+    if not parts:
+        parts = _legacy.checkpoint_description(state, init_defaults(UNet2DModel), init_defaults(FlickerDDPMScheduler))
     weights: dict[str, Any] = {}
     for name in ("unet.safetensors", "ema.safetensors"):
         if name in state["files"]:

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._files import read_json, scratch_folder, settle, write_json
 from .._format import FORMAT_KEY
-from ..sampling._student import Student
-from ..scheduler._swap import format_needed
+from .._io import read_json, scratch_folder, settle, write_json
+from ..sampling import Student
+from ..scheduler import format_needed
 
 INDEX = "model_index.json"
 PACKAGE = "flicker_diffusers"
@@ -48,7 +48,8 @@ def superseded(names: Iterable[str], saved: Path, variant: str | None) -> list[s
 
     An index of shards is first.
     """
-    tag, shard = re.escape(f".{variant}") if variant else "", r"-\d{5}-of-\d{5}"
+    tag = re.escape(f".{variant}") if variant else ""
+    shard = r"-\d{5}-of-\d{5}"
     endings = [f"{tag}({shard})?.safetensors", f"{shard}{tag}.safetensors"]
     endings += [f".safetensors.index{tag}.json", f".safetensors{tag}.index.json"]
     pattern = re.compile(f"diffusion_pytorch_model({'|'.join(endings)})")

@@ -5,12 +5,17 @@ from typing import Any
 
 import diffusers
 
-from .._files import StrPath, read_json
 from .._format import FORMAT_KEY, check_format
+from .._io import StrPath, read_json
 from .._validation import check_edited, refuse_unknown
-from ..sampling._solver_grids import solver_from_config
-from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
-from ..scheduler._swap import TrainedOn, check_saved, is_flow
+from ..scheduler import (
+    FlickerDDPMScheduler,
+    FlickerFlowMatchScheduler,
+    TrainedOn,
+    check_saved,
+    is_flow,
+    solver_from_config,
+)
 from ._from_checkpoint import STATE, load_checkpoint
 from ._layout import INDEX, PACKAGE
 from ._network_loading import load_network
@@ -28,7 +33,8 @@ _OTHER_OPTIONS = ("unet", "scheduler", "subfolder", "trust_remote_code")
 
 
 def _scheduler(index: dict[str, Any], path: Path) -> Any:
-    (library, name), config = index["scheduler"], read_json(path)
+    (library, name) = index["scheduler"]
+    config = read_json(path)
     if library == PACKAGE or FORMAT_KEY not in index:
         cls = FlickerFlowMatchScheduler if is_flow(config) else FlickerDDPMScheduler
         check_saved(config, cls, path)
@@ -44,7 +50,8 @@ def _scheduler(index: dict[str, Any], path: Path) -> Any:
 
 
 def _index(repository: Repository, pipeline_class: type) -> dict[str, Any]:
-    index, name = repository.json(INDEX), repository.name
+    index = repository.json(INDEX)
+    name = repository.name
     if index is None:
         where = "has no" if repository.is_local else "is not a folder, and the Hub or its cache gave no"
         raise FileNotFoundError(f"{name} {where} {INDEX}. Name the folder or repo that a pipeline was saved to.")
@@ -67,7 +74,9 @@ def _is_checkpoint(repository: Repository) -> bool:
     return repository.is_local and repository.path(INDEX) is None and repository.path(STATE) is not None
 
 
-def load(name: StrPath, options: dict[str, Any], pipeline_class: type) -> tuple[dict[str, Any], TrainedOn | None]:
+def load_parts(
+    name: StrPath, options: dict[str, Any], pipeline_class: type
+) -> tuple[dict[str, Any], TrainedOn | None]:
     """The pipeline's arguments, and the process of its weights unless they were replaced."""
     refuse_unknown(options, (*_HUB_OPTIONS, *_MODEL_OPTIONS, *_EXTRAS, *_OTHER_OPTIONS), "from_pretrained")
 
@@ -83,7 +92,8 @@ def load(name: StrPath, options: dict[str, Any], pipeline_class: type) -> tuple[
     else:
         index = _index(repository, pipeline_class)
         path, _ = repository.component("scheduler", diffusers.DDPMScheduler.config_name)
-        parts, config = {key: index.get(key) for key in _EXTRAS}, read_json(path)
+        parts = {key: index.get(key) for key in _EXTRAS}
+        config = read_json(path)
         if not given("scheduler"):
             parts["scheduler"] = _scheduler(index, path)
         if not given("unet"):

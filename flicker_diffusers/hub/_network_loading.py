@@ -8,20 +8,20 @@ from typing import Any
 import diffusers
 import torch
 
-from .. import networks
-from .._devices import pick_device
-from .._files import read_json, write_json
-from .._locations import explain, status_of
+from .._hardware import pick_device
+from .._io import explain, read_json, status_of, write_json
 from .._validation import check_edited
+from ..networks import FlickerUNet2DModel, FlickerUNetNDModel
 from ._layout import PACKAGE
 from ._repository import Repository
 
+_OWN_NETWORKS = {cls.__name__: cls for cls in (FlickerUNet2DModel, FlickerUNetNDModel)}
 _STRATEGIES = ("auto", "balanced", "balanced_low_0", "sequential")
 
 
 def network_class(name: Any, library: str | None = None) -> Any:
-    if library in (None, PACKAGE) and name in networks.__all__:
-        return getattr(networks, name)
+    if library in (None, PACKAGE) and str(name) in _OWN_NETWORKS:
+        return _OWN_NETWORKS[name]
     found = getattr(diffusers, str(name), None) if library in (None, "diffusers") else None
     if not (isinstance(found, type) and issubclass(found, diffusers.ModelMixin)):
         raise ValueError(
@@ -60,7 +60,8 @@ def _from_reencoded(cls: Any, config: Path, options: dict[str, Any]) -> Any:
 
 def load_network(repository: Repository, entry: Any, given: dict[str, Any], is_ours: bool) -> Any:
     path, folder = repository.component("unet", "config.json")
-    config, options = read_json(path), dict(given)
+    config = read_json(path)
+    options = dict(given)
     library, name = entry or (None, config.get("_class_name"))
     cls = network_class(name, library)
     if is_ours:

@@ -3,19 +3,33 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import torch
 from huggingface_hub import HfApi, get_token
 from huggingface_hub.errors import EntryNotFoundError, RevisionNotFoundError
 from huggingface_hub.utils import validate_repo_id
 
-from .._locations import explain, refuse_public, status_of, within_seconds
-from .._outputs import writer_of
-from .._pictures import grid, save_picture
-from ..sampling._choice import default_steps
-from ..sampling._seeded import default_options, seeded_samples
-from . import _card, _layout
+from .._display import grid, save_picture
+from .._io import explain, refuse_public, status_of, within_seconds, writer_of
+from ..sampling import Model
+from . import _layout
+from ._card import CARD, GRID, is_users_own, write_card
+
+
+@dataclass(frozen=True)
+class Upload:
+    """Where a push goes, and how. The fields are the arguments of diffusers' `push_to_hub`."""
+
+    repo_id: str
+    commit_message: str | None
+    private: bool | None
+    token: str | None
+    create_pr: bool
+    variant: str | None
+    subfolder: str | None
 
 
 @contextmanager
@@ -42,7 +56,8 @@ def check_destination(repo_id: str, private: bool | None, token: str | None, cre
     validate_repo_id(repo_id)
     if not (token or get_token()):
         raise ValueError("--push_to_hub needs a token, and there is none. Run `hf auth login`, or set HF_TOKEN.")
-    api, account = HfApi(token=token), {}
+    api = HfApi(token=token)
+    account: dict[str, Any] = {}
     with _reported(repo_id, token, ""):
         try:
             account = within_seconds(lambda _: api.whoami())
@@ -66,16 +81,16 @@ def _remote(api: HfApi, repo_id: str, path: PurePosixPath, cache: str) -> Path |
     return None
 
 
-def _add_card(pipeline: Any, api: HfApi, repo_id: str, root: PurePosixPath, folder: Path) -> None:
+def _add_card(model: Model, api: HfApi, repo_id: str, root: PurePosixPath, folder: Path) -> None:
     """Unless the repo has its owner's card, and then the grid only if the repo has none of theirs."""
     with tempfile.TemporaryDirectory() as cache:
-        card = _remote(api, repo_id, root / _card.CARD, cache)
-        if card is None or not _card.is_users_own(card):
-            _card.write(pipeline, folder, repo_id, earlier=card)
+        card = _remote(api, repo_id, root / CARD, cache)
+        if card is None or not is_users_own(card):
+            write_card(model, folder, repo_id, earlier=card)
             return
-        picture = _remote(api, repo_id, root / _card.GRID, cache)
+        picture = _remote(api, repo_id, root / GRID, cache)
         if picture is not None and writer_of(picture) is None:
-            (folder / _card.GRID).unlink()
+            (folder / GRID).unlink()
 
 
 def _stale_files(api: HfApi, repo_id: str, root: PurePosixPath, folder: Path, variant: str | None) -> list[str]:
@@ -87,40 +102,23 @@ def _stale_files(api: HfApi, repo_id: str, root: PurePosixPath, folder: Path, va
     return []
 
 
-@contextmanager
-def upload_folder(pipeline: Any, safe_serialization: bool, variant: str | None) -> Iterator[Path]:
-    """A temporary copy of the pipeline with a fresh sample grid."""
-    with tempfile.TemporaryDirectory() as name:
-        pipeline.save_pretrained(name, safe_serialization=safe_serialization, variant=variant)
-        options = default_options(pipeline)
-        options["num_inference_steps"] = options["num_inference_steps"] or min(50, default_steps(pipeline))
-        picture = grid(seeded_samples(pipeline, 0, 16, **options), least_side=64)
-        save_picture(picture, Path(name, _card.GRID), "train")
-        yield Path(name)
-
-
-def push(
-    pipeline: Any,
-    repo_id: str,
-    commit_message: str | None,
-    private: bool | None,
-    token: str | None,
-    create_pr: bool,
-    safe_serialization: bool,
-    variant: str | None,
-    subfolder: str | None,
-) -> str:
-    api, root = HfApi(token=token), PurePosixPath(subfolder or "")
-    retry = f" with pipe.push_to_hub({repo_id!r}{', private=True' * bool(private)})"
-    with upload_folder(pipeline, safe_serialization, variant) as folder, _reported(repo_id, token, retry):
-        full_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
-        refuse_public(full_id, private, token)
-        _add_card(pipeline, api, full_id, root, folder)
-        return api.upload_folder(
+def push(model: Model, folder: Path, samples: torch.Tensor, upload: Upload) -> str:
+    """Upload `folder`, in which `model` is saved, with a card and a grid of `samples`. Returns the commit's URL."""
+    save_picture(grid(samples, least_side=64), folder / GRID, "train")
+    api = HfApi(token=upload.token)
+    root = PurePosixPath(upload.subfolder or "")
+    privately = ", private=True" if upload.private else ""
+    retry = f" with pipe.push_to_hub({upload.repo_id!r}{privately})"
+    with _reported(upload.repo_id, upload.token, retry):
+        full_id = api.create_repo(upload.repo_id, private=upload.private, exist_ok=True).repo_id
+        refuse_public(full_id, upload.private, upload.token)
+        _add_card(model, api, full_id, root, folder)
+        commit = api.upload_folder(
             repo_id=full_id,
             folder_path=folder,
-            path_in_repo=subfolder,
-            commit_message=commit_message or "Upload FlickerDDPMPipeline",
-            create_pr=create_pr,
-            delete_patterns=_stale_files(api, full_id, root, folder, variant) or None,
-        ).commit_url
+            path_in_repo=upload.subfolder,
+            commit_message=upload.commit_message or "Upload FlickerDDPMPipeline",
+            create_pr=upload.create_pr,
+            delete_patterns=_stale_files(api, full_id, root, folder, upload.variant) or None,
+        )
+    return commit.commit_url

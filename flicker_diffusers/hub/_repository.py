@@ -7,15 +7,17 @@ from typing import Any
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError
 
-from .._files import StrPath, read_json
-from .._locations import explain, locate_model, status_of
+from .._io import StrPath, explain, read_json, status_of
+from ._locations import locate_model
 
 
 class Repository:
     """A Hub repo is pinned to one commit by its first download."""
 
     def __init__(self, name: StrPath, subfolder: str, options: dict[str, Any]) -> None:
-        self.name, self.root, self.options = os.path.expanduser(name), PurePosixPath(subfolder), options
+        self.name = os.path.expanduser(name)
+        self.root = PurePosixPath(subfolder)
+        self.options = options
         self.is_local = os.path.isdir(self.name)
         if not self.is_local and not locate_model(self.name, subfolder, **options):
             self.options["local_files_only"] = True

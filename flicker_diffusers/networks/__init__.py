@@ -1,6 +1,7 @@
-"""Networks for data that diffusers' own do not fit."""
+"""Networks for data that diffusers' own do not fit, and a hash of any network's weights."""
 
+from ._hashing import weights_hash
 from .unet_2d import FlickerUNet2DModel
 from .unet_nd import FlickerUNetNDModel
 
-__all__ = ["FlickerUNet2DModel", "FlickerUNetNDModel"]
+__all__ = ["FlickerUNet2DModel", "FlickerUNetNDModel", "weights_hash"]

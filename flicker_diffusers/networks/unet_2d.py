@@ -7,8 +7,7 @@ from diffusers import ConfigMixin, ModelMixin, UNet2DModel
 from diffusers.configuration_utils import register_to_config
 from diffusers.models.unets.unet_2d import UNet2DOutput
 
-from ..noise import ColoredNoiseGenerator
-from ..noise._dct import dct, idct
+from ..noise import ColoredNoiseGenerator, dct, idct
 from ._padding import crop, pad_to_multiple
 
 __all__ = ["FlickerUNet2DModel"]
@@ -18,6 +17,10 @@ class FlickerUNet2DModel(ModelMixin, ConfigMixin):
     """A `UNet2DModel`, called in the same way, whose sides need not be multiples of anything.
 
     Args:
+        sample_size: The side, or the sides, of the samples that it is made for.
+        in_channels: The input's channels.
+        out_channels: The output's channels.
+        num_class_embeds: The number of classes, with the null class. None is unconditional.
         unet_config: The other options of the `UNet2DModel` inside.
         whitening_eta: Also show the UNet its input with each DCT mode divided by that kernel's deviation. Colored
             noise is faint in the fine modes, and a small network is slow to learn that filter.
@@ -54,6 +57,20 @@ class FlickerUNet2DModel(ModelMixin, ConfigMixin):
         class_labels: torch.Tensor | None = None,
         return_dict: bool = True,
     ) -> UNet2DOutput | tuple[torch.Tensor]:
+        """Predict from a noisy sample.
+
+        Args:
+            sample: (N, in_channels, H, W).
+            timestep: One, or (N,).
+            class_labels: (N,) indices, for a network with `num_class_embeds`.
+            return_dict: False gives a tuple.
+
+        Returns:
+            `sample`, of shape (N, out_channels, H, W).
+
+        Raises:
+            ValueError: The labels are missing, or not expected.
+        """
         inputs = sample
         if self.noise is not None:
             wide = sample.float()

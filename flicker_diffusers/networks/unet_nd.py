@@ -15,8 +15,7 @@ from diffusers.models.unets.unet_2d import UNet2DOutput
 from torch import nn
 from torch.nn import functional
 
-from ..noise._dct import without_autocast
-from ..noise.generator import AXES, check_ndim
+from ..noise import AXES, check_ndim, without_autocast
 from ._padding import crop, pad_to_multiple
 
 __all__ = ["FlickerUNetNDModel"]
@@ -26,9 +25,8 @@ class _Conv3d(nn.Conv3d):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if x.device.type != "cpu" or x.shape[2] != 2:
             return super().forward(x)
-        with without_autocast(
-            x.device
-        ):  # at this depth, torch's bfloat16 kernel gives wrong gradients for the weights
+        # At this depth, torch's bfloat16 kernel gives wrong gradients for the weights.
+        with without_autocast(x.device):
             return super().forward(x.to(self.weight.dtype))
 
 
@@ -62,9 +60,16 @@ class FlickerUNetNDModel(ModelMixin, ConfigMixin):
     """Called like `UNet2DModel`, on (N, C, length) or (N, C, depth, height, width) of any size.
 
     Args:
+        sample_size: The side, or the sides, of the samples that it is made for.
+        in_channels: The input's channels.
+        out_channels: The output's channels.
+        num_class_embeds: The number of classes, with the null class. None is unconditional.
         ndim: The number of axes after the channels.
         block_out_channels: The width of each level.
         stride: Each level is this many times shorter than the one above, along every axis.
+        layers_per_block: The residual blocks of a level, each way.
+        kernel_size: The side of the convolutions.
+        norm_num_groups: The groups of each normalisation.
     """
 
     # Saved pipelines name a component by its module, so moving this file must not change that name.
@@ -86,8 +91,10 @@ class FlickerUNetNDModel(ModelMixin, ConfigMixin):
     ) -> None:
         super().__init__()
         check_ndim(ndim)
-        widths, conditions = list(block_out_channels), 4 * max(16, block_out_channels[0])
-        self.ndim, self.unit = ndim, stride ** (len(widths) - 1)
+        widths = list(block_out_channels)
+        conditions = 4 * max(16, block_out_channels[0])
+        self.ndim = ndim
+        self.unit = stride ** (len(widths) - 1)
 
         def stage(width: int) -> _Stage:
             return _Stage(
@@ -98,7 +105,8 @@ class FlickerUNetNDModel(ModelMixin, ConfigMixin):
         self.time_embedding = TimestepEmbedding(conditions // 2, conditions)
         self.class_embedding = nn.Embedding(num_class_embeds, conditions) if num_class_embeds else None
         self.conv_in = _convolution(ndim, in_channels, widths[0], kernel_size)
-        self.down_blocks, self.mid_block = nn.ModuleList(map(stage, widths[:-1])), stage(widths[-1])
+        self.down_blocks = nn.ModuleList(map(stage, widths[:-1]))
+        self.mid_block = stage(widths[-1])
         self.up_blocks = nn.ModuleList(map(stage, reversed(widths[:-1])))
         transposed = getattr(nn, f"ConvTranspose{ndim}d")
         self.downs = nn.ModuleList(_convolution(ndim, a, b, stride, stride) for a, b in pairwise(widths))
@@ -119,12 +127,27 @@ class FlickerUNetNDModel(ModelMixin, ConfigMixin):
         class_labels: torch.Tensor | None = None,
         return_dict: bool = True,
     ) -> UNet2DOutput | tuple[torch.Tensor]:
+        """Predict from a noisy sample.
+
+        Args:
+            sample: (N, in_channels, *grid).
+            timestep: One, or (N,).
+            class_labels: (N,) indices, for a network with `num_class_embeds`.
+            return_dict: False gives a tuple.
+
+        Returns:
+            `sample`, of shape (N, out_channels, *grid).
+
+        Raises:
+            ValueError: The rank is wrong, or the labels are missing or not expected.
+        """
         if sample.ndim != self.ndim + 2:
             raise ValueError(
                 f"This network takes (batch, channels, {AXES[self.ndim]}), but got {tuple(sample.shape)}."
             )
         condition = self._condition(len(sample), timestep, class_labels)
-        x, skips = self.conv_in(pad_to_multiple(sample, self.unit)), []
+        x = self.conv_in(pad_to_multiple(sample, self.unit))
+        skips = []
         for block, down in zip(self.down_blocks, self.downs, strict=True):
             skips.append(block(x, condition))
             x = down(skips[-1])

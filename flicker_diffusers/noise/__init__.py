@@ -1,5 +1,34 @@
-"""The noise covariance and its factors. Nothing here knows about timesteps."""
+"""The noise covariance Σ = L Lᵀ and its factors. Nothing here knows about timesteps.
 
-from .generator import ColoredNoiseGenerator
+`ColoredNoiseGenerator` applies L. Beside it are the DCT, in which Σ is nearly diagonal, and draws of white noise.
+"""
 
-__all__ = ["ColoredNoiseGenerator"]
+from ._dct import dct, idct, without_autocast
+from ._kernel import kernel_table
+from .generator import (
+    AXES,
+    ColoredNoiseGenerator,
+    Generators,
+    check_floating,
+    check_generators,
+    check_ndim,
+    size_text,
+    white_noise,
+    working_dtype,
+)
+
+__all__ = [
+    "AXES",
+    "ColoredNoiseGenerator",
+    "Generators",
+    "check_floating",
+    "check_generators",
+    "check_ndim",
+    "dct",
+    "idct",
+    "kernel_table",
+    "size_text",
+    "white_noise",
+    "without_autocast",
+    "working_dtype",
+]

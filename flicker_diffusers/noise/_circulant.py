@@ -11,7 +11,8 @@ from ._cache import CACHE_SIZE
 from ._dct import in_strips
 
 # One long FFT does not fit a CPU's cache. Above this length, a signal is transformed as rows of `ROW` values.
-LONG_SIGNAL, ROW = 2**16, 2048
+LONG_SIGNAL = 2**16
+ROW = 2048
 
 
 def _placed(variances: torch.Tensor, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
@@ -34,7 +35,8 @@ def _folded_tables(
     eta: float, rows: int, width: int, device: torch.device, dtype: torch.dtype
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The amplitudes of a period that is folded into rows, and Cooley and Tukey's twiddle factors."""
-    period, columns = rows * width, torch.arange(width // 2 + 1, device="cpu")
+    period = rows * width
+    columns = torch.arange(width // 2 + 1, device="cpu")
     row_numbers = torch.arange(rows, device="cpu")
     frequency = row_numbers[:, None] * width + columns
     eigenvalues = _kernel.circulant_eigenvalues(eta, period // 2)[torch.minimum(frequency, period - frequency)]
@@ -58,7 +60,8 @@ def draw(
     def modes(amplitudes: torch.Tensor) -> torch.Tensor:
         return torch.view_as_complex(white((*amplitudes.shape, 2)))
 
-    ndim, length = len(size), size[-1]
+    ndim = len(size)
+    length = size[-1]
     if ndim == 1 and length > LONG_SIGNAL:
         amplitudes, twiddle = _folded_tables(eta, math.ceil(2 * length / ROW), ROW, device, dtype)
         field = in_strips(lambda x, a, w: torch.fft.ifft(x * a) * w, modes(amplitudes), amplitudes, twiddle)

@@ -68,8 +68,10 @@ class BlockFactor:
 
     def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
         height, width = size
-        rows, columns = _half_basis(height), _half_basis(width)
-        h, w = rows.shape[1], columns.shape[1]
+        rows = _half_basis(height)
+        columns = _half_basis(width)
+        h = rows.shape[1]
+        w = columns.shape[1]
         table = _kernel.kernel_table(eta, height, width)
         covariance = torch.einsum("pabd,de,qcfe->pqacbf", _shifted_products(rows), table, _shifted_products(columns))
         covariance = covariance.reshape(4, h * w, h * w)
@@ -115,8 +117,10 @@ def _square_roots(matrices: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
 def _spectral_interval(operator: Callable[[torch.Tensor], torch.Tensor], start: torch.Tensor) -> tuple[float, float]:
     """An interval around the eigenvalues of a well-conditioned operator: Lanczos, with a margin."""
-    vector, previous = start / start.norm(), torch.zeros_like(start)
-    diagonal, beside = [], [0.0]
+    vector = start / start.norm()
+    previous = torch.zeros_like(start)
+    diagonal = []
+    beside = [0.0]
     for _ in range(20):
         image = operator(vector)
         diagonal.append(float((image * vector).sum()))
@@ -124,7 +128,8 @@ def _spectral_interval(operator: Callable[[torch.Tensor], torch.Tensor], start: 
         beside.append(float(image.square().sum().sqrt()))
         if beside[-1] < 1e-5:
             break
-        previous, vector = vector, image / beside[-1]
+        previous = vector
+        vector = image / beside[-1]
     ritz = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
     return 0.9 * ritz[0], 1.05 * ritz[-1]
 
@@ -150,7 +155,8 @@ class ChebyshevFactor:
 
     def _times_b(self, modes: torch.Tensor) -> torch.Tensor:
         """Σ is diagonal in the zero-padded FFT, so B goes there and back, one axis at a time."""
-        size, ndim = self.scale.shape, self.scale.ndim
+        size = self.scale.shape
+        ndim = self.scale.ndim
 
         def to_fourier(rows: torch.Tensor) -> torch.Tensor:
             return torch.fft.rfft(dct1(rows, inverse=True), n=2 * rows.shape[-1])
@@ -168,11 +174,15 @@ class ChebyshevFactor:
         return x / self.scale
 
     def _polynomial(self, modes: torch.Tensor, coefficients: list[float]) -> torch.Tensor:
-        centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
-        previous, current = modes, (self._times_b(modes) - centre * modes) / radius
+        centre = (self.high + self.low) / 2
+        radius = (self.high - self.low) / 2
+        previous = modes
+        current = (self._times_b(modes) - centre * modes) / radius
         total = coefficients[0] * previous + coefficients[1] * current
         for coefficient in coefficients[2:]:
-            previous, current = current, (self._times_b(current) - centre * current) * (2 / radius) - previous
+            following = (self._times_b(current) - centre * current) * (2 / radius) - previous
+            previous = current
+            current = following
             total = total.add(current, alpha=coefficient)
         return total
 

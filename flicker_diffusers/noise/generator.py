@@ -12,7 +12,8 @@ from diffusers.configuration_utils import ConfigMixin, register_to_config
 from diffusers.schedulers.scheduling_utils import SchedulerMixin
 from diffusers.utils.torch_utils import randn_tensor
 
-from .._config import AtomicConfig, explicit_config, init_defaults, seal
+from .. import _legacy
+from .._io.configs import AtomicConfig, explicit_config, init_defaults, seal
 from .._validation import check_choice, refuse_unknown
 from . import _cache, _circulant
 
@@ -88,6 +89,9 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             so `eta` and `method` are unused, and it ties the generator to that size.
         high_frequency_boost: Multiplies `spectrum` by 1 + boost · (frequency / Nyquist)².
         ndim: 1 for signals, 2 for pictures, 3 for volumes and clips.
+
+    Raises:
+        ValueError: An argument is out of range, or the spectrum has a variance that is not above 0.
     """
 
     config_name = "noise_config.json"
@@ -123,16 +127,54 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
 
     @classmethod
     def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
+        """Build from a config.
+
+        Args:
+            config: Another generator's `config`.
+            return_unused_kwargs: Also return the `kwargs` that are no options, in place of refusing them.
+            **kwargs: Options that replace the config's.
+
+        Returns:
+            The generator; with `return_unused_kwargs`, a pair of it and those.
+
+        Raises:
+            TypeError: `config` is no dictionary, or an option is unknown.
+            ValueError: The config is of a newer format.
+        """
         if not return_unused_kwargs:
             refuse_unknown(kwargs, init_defaults(cls), cls.__name__)
         return super().from_config(explicit_config(config, cls.__name__), return_unused_kwargs, **kwargs)
 
     def colorize(self, white: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
-        """L x, or Lᵀ x, for x of shape (..., *grid). Differentiable; the dtype is kept."""
+        """L x. It is differentiable.
+
+        Args:
+            white: x, of shape (..., *grid) with `ndim` axes in the grid.
+            transpose: Apply Lᵀ.
+
+        Returns:
+            A tensor of the same shape and dtype. It has the covariance Σ if x is standard white noise.
+
+        Raises:
+            TypeError: x is not a floating-point tensor.
+            ValueError: The grid does not fit the spectrum or the method.
+        """
         return self._apply("white", white, False, transpose)
 
     def whiten(self, colored: torch.Tensor, *, transpose: bool = False) -> torch.Tensor:
-        """L⁻¹ x, the exact inverse of `colorize`."""
+        """L⁻¹ x, the exact inverse of `colorize`.
+
+        Args:
+            colored: x, of shape (..., *grid) with `ndim` axes in the grid.
+            transpose: Apply L⁻ᵀ.
+
+        Returns:
+            A tensor of the same shape and dtype.
+
+        Raises:
+            TypeError: x is not a floating-point tensor.
+            ValueError: The grid does not fit the spectrum or the method.
+        """
         return self._apply("colored", colored, True, transpose)
 
     def sample(
@@ -146,14 +188,28 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
 
         Large grids take a shortcut with the same distribution, so this need not equal
         `colorize(randn(shape))` for the same seed.
+
+        Args:
+            shape: (..., *grid).
+            generator: One generator, or one for each entry of the first axis.
+            device: By default the CPU.
+            dtype: By default torch's.
+
+        Returns:
+            Noise of that shape. The kernel gives each value the variance 1.
+
+        Raises:
+            ValueError: The shape does not fit the noise or the generators.
         """
-        size, ndim = self._grid(shape), self._ndim
+        size = self._grid(shape)
+        ndim = self._ndim
         dtype = dtype or torch.get_default_dtype()
         if not dtype.is_floating_point:
             raise TypeError(f"Noise cannot have the dtype {dtype}. Ask for a floating-point dtype.")
         if isinstance(generator, list) and len(shape) == ndim:
             raise ValueError(f"A list of generators needs a batch axis, but the shape is {tuple(shape)}. Add one.")
-        device, work = torch.device(device or "cpu"), working_dtype(dtype)
+        device = torch.device(device or "cpu")
+        work = working_dtype(dtype)
         if self._size or self._dense or _cache.uses_blocks(size) or 0 in shape:
             return self.colorize(white_noise(shape, generator, device, work)).to(dtype)
 
@@ -163,14 +219,33 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         return _circulant.draw(self.config.eta, size, white, device, work).to(dtype)
 
     def mode_variances(self, *size: int, height: int | None = None, width: int | None = None) -> torch.Tensor:
-        """The noise's variance in each orthonormal DCT-II mode of a grid of `size`, in float64."""
-        size = (*size, *(side for side in (height, width) if side is not None))
+        """The noise's variance in each orthonormal DCT-II mode.
+
+        Args:
+            *size: The grid's sides, one for each of its `ndim` axes.
+            height: With `width`, another way to give a picture's size.
+            width: See `height`.
+
+        Returns:
+            A float64 tensor of shape `size`, on the CPU.
+
+        Raises:
+            ValueError: The size does not fit the noise.
+        """
+        size = _legacy.size_with(size, height, width)
         if len(size) != self._ndim:
             raise ValueError(f"This noise has ndim={self._ndim}, so give ({AXES[self._ndim]}), not {size}.")
         return _cache.mode_variances(self._key, self._grid(size), torch.device("cpu"), torch.float64).clone()
 
     def mode_variances_like(self, x: torch.Tensor) -> torch.Tensor:
-        """`mode_variances` for the size, device and dtype of `x`. The table is cached, so do not change it."""
+        """`mode_variances` for the grid of a tensor.
+
+        Args:
+            x: (..., *grid).
+
+        Returns:
+            A table of shape `grid`, with the device and dtype of `x`. It is cached, so do not change it.
+        """
         return _cache.mode_variances(self._key, self._grid(x.shape), x.device, x.dtype)
 
     def _grid(self, shape: Sequence[int]) -> tuple[int, ...]:

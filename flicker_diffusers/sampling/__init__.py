@@ -1,3 +1,48 @@
-"""Private parts of the pipeline: the guided network, and the samplers. A sampler is made for one call."""
+"""Samplers of a `Model`: a process, a network, and the facts saved with them. Nothing here knows a pipeline.
 
-__all__: list[str] = []
+`choose_sampler` makes a `Sampler` for one `Request`, and `denoise` runs it on a `GuidedNetwork`.
+"""
+
+from ._base import Network, RuleSampler, Sampler
+from ._batch import batch_of, image_generators, postprocess
+from ._calibrated import CalibratedSampler, Plan, fingerprint, radial_bands
+from ._choice import Request, choose_sampler
+from ._classes import Classes, Labels
+from ._loop import CALLBACK_TENSORS, Observer, StepTensors, denoise
+from ._model import Model, SavedFacts, sample_shape_of
+from ._moments import MOMENT_IMAGES, measure_moments
+from ._network import GuidedNetwork
+from ._start import DataMoments, MeasuredStart
+from ._student import Student
+from ._units import Units
+
+__all__ = [
+    "CALLBACK_TENSORS",
+    "MOMENT_IMAGES",
+    "CalibratedSampler",
+    "Classes",
+    "DataMoments",
+    "GuidedNetwork",
+    "Labels",
+    "MeasuredStart",
+    "Model",
+    "Network",
+    "Observer",
+    "Plan",
+    "Request",
+    "RuleSampler",
+    "Sampler",
+    "SavedFacts",
+    "StepTensors",
+    "Student",
+    "Units",
+    "batch_of",
+    "choose_sampler",
+    "denoise",
+    "fingerprint",
+    "image_generators",
+    "measure_moments",
+    "postprocess",
+    "radial_bands",
+    "sample_shape_of",
+]

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from ..noise.generator import Generators
+from ..noise import Generators
 from ..process import ForwardProcess
-from ..process._levels import CLEAN
-from ..process._reverse import Step, StepRule
+from ..process.reverse import Step, StepRule
+from ..process.schedules import CLEAN
 from ._start import DataMoments, MeasuredStart
 
 Network = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -23,7 +23,9 @@ class Sampler(ABC):
     """
 
     def __init__(self, process: ForwardProcess, timesteps: torch.Tensor, moments: DataMoments | None) -> None:
-        self.process, self.timesteps, self.moments = process, timesteps, moments
+        self.process = process
+        self.timesteps = timesteps
+        self.moments = moments
         self.levels = [*map(process.level, timesteps.tolist()), CLEAN]
 
     @property
@@ -83,7 +85,10 @@ class Sampler(ABC):
 
 
 class RuleSampler(Sampler):
-    """Applies one of our own step rules along a grid."""
+    """x' = a' D + b' (k n + √(1 − k²) z), along a grid.
+
+    D is the predicted image, n the noise that leads from it to x, and z fresh noise. The `StepRule` sets the share k.
+    """
 
     def __init__(self, rule: StepRule, timesteps: Sequence[float], moments: DataMoments | None = None) -> None:
         super().__init__(rule.process, torch.tensor(timesteps, device="cpu"), moments)

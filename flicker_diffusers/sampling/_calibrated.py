@@ -14,10 +14,10 @@ import torch
 from safetensors import SafetensorError
 
 from .._format import FORMAT_VERSION, check_format
-from ..noise.generator import Generators, white_noise
+from ..noise import Generators, white_noise
 from ..process import ForwardProcess
-from ..process._reverse import shrinkage
-from ..scheduler._swap import is_colored, is_flow
+from ..process.reverse import shrinkage
+from ..scheduler import is_colored, is_flow
 from ._base import Sampler
 from ._start import DataMoments, MeasuredStart, half_octaves, pack, unpack
 
@@ -67,6 +67,12 @@ class Plan:
 
 
 class CalibratedSampler(Sampler):
+    """x' = a' (m + c (D − m) + p (D − D₋)) + b' g (cos θ · n + sin θ · z), in each mode.
+
+    D and D₋ are the last two predicted images, m the data's mean, n the noise that leads from D to x, and z fresh
+    noise. The plan gives the contrast c, the momentum p, the gain g and the angle θ of each step, color and band.
+    """
+
     def __init__(self, process: ForwardProcess, plan: Plan) -> None:
         super().__init__(process, torch.tensor(plan.timesteps, device="cpu"), plan.moments)
         self.plan = plan
@@ -83,7 +89,10 @@ class CalibratedSampler(Sampler):
     def advance(
         self, output: torch.Tensor, inputs: torch.Tensor, index: int, state: torch.Tensor, generator: Generators
     ) -> torch.Tensor:
-        process, now, then, mean = self.process, self.levels[index], self.levels[index + 1], self._modes.data_mean
+        process = self.process
+        now = self.levels[index]
+        then = self.levels[index + 1]
+        mean = self._modes.data_mean
         clean = self.from_pixels(process.clip(process.clean_from_output(output[:, : state.shape[1]], inputs, now)))
         noise = process.noise_from_clean(clean, state, now)
         trend = clean - (clean if self._previous is None else self._previous)

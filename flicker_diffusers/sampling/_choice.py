@@ -1,4 +1,4 @@
-"""`choose_sampler`: the one place that decides how a pipeline is sampled."""
+"""`choose_sampler`: the one place that decides how a model is sampled."""
 
 import copy
 import logging
@@ -6,24 +6,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
-from ..scheduler._swap import is_colored, is_flow
+from diffusers import SchedulerMixin
+
+from .._validation import counted
+from ..scheduler import FlickerDDPMScheduler, OwnScheduler, is_flow, own_scheduler
 from ._base import RuleSampler, Sampler
 from ._calibrated import CalibratedSampler, Plan, fingerprint
+from ._model import Model
 from ._solvers import SOLVERS, SolverSampler
 from ._student import Student
 
 logger = logging.getLogger(__name__)
 
-OwnScheduler = FlickerDDPMScheduler | FlickerFlowMatchScheduler
 # Stock schedulers whose step is one of our own rules.
 _PLAIN = ("DDPMScheduler", "FlowMatchEulerDiscreteScheduler")
-_FLOW_STEPS = 50
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of a pipeline call that choose its sampler."""
+    """The arguments of a call that choose its sampler."""
 
     num_inference_steps: int | None = None
     timesteps: Sequence[float] | None = None
@@ -36,32 +37,13 @@ class Request:
         return cls(**{key: value for key, value in options.items() if key in cls.__dataclass_fields__})
 
 
-def plain_scheduler(scheduler: Any) -> OwnScheduler:
-    """A new Flicker scheduler with the forward process that any scheduler's config describes, and no more."""
-    white = {"noise_eta": None, "noise_spectrum": None, "noise_high_frequency_boost": 0.0}
-    changes = {"second_order": None, **({} if is_colored(scheduler.config) else white)}
-    cls = FlickerFlowMatchScheduler if is_flow(scheduler.config) else FlickerDDPMScheduler
-    return cls.from_config(scheduler.config, **changes)
-
-
-def own_scheduler(scheduler: Any) -> OwnScheduler:
-    return scheduler if isinstance(scheduler, OwnScheduler) else plain_scheduler(scheduler)
-
-
-def default_steps(pipeline: Any) -> int:
-    """A student's own count; 50 for a flow; or else every timestep of the schedule."""
-    if pipeline.config.distillation:
-        return len(pipeline.config.distillation["timesteps"])
-    total = pipeline.scheduler.config.num_train_timesteps
-    return min(total, _FLOW_STEPS) if is_flow(pipeline.scheduler.config) else total
-
-
-def _kinds(scheduler: Any) -> set[str]:
+def _kinds(scheduler: SchedulerMixin) -> set[str]:
     return {cls.__name__ for cls in type(scheduler).__mro__}
 
 
-def _check_scheduler(scheduler: Any, eta: float) -> None:
-    kinds, name = _kinds(scheduler), type(scheduler).__name__
+def _check_scheduler(scheduler: SchedulerMixin, eta: float) -> None:
+    kinds = _kinds(scheduler)
+    name = type(scheduler).__name__
     if is_flow(scheduler.config) and "FlowMatchEulerDiscreteScheduler" not in kinds:
         raise ValueError(
             f"FlickerDDPMPipeline cannot run {name} on flow-matching weights. For a multistep solver, load the model "
@@ -103,11 +85,12 @@ def _plan(saved: Mapping[str, Any] | None, own: OwnScheduler, shape: Sequence[in
     return None
 
 
-def _student_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> Sampler:
-    saved, scheduler = pipeline.config.distillation, pipeline.scheduler
+def _student_sampler(model: Model, saved: Mapping[str, Any], shape: Sequence[int], request: Request) -> Sampler:
+    scheduler = model.scheduler
     student = Student.from_config(saved)
-    count, asked = len(student.timesteps), request.num_inference_steps
-    made_for = f"This model was distilled for {count} step{'s' * (count > 1)}"
+    count = len(student.timesteps)
+    asked = request.num_inference_steps
+    made_for = f"This model was distilled for {counted(count, 'step')}"
     if asked not in (None, count) or request.timesteps is not None:
         given = f"num_inference_steps={asked!r}" if request.timesteps is None else "`timesteps`"
         raise ValueError(f"{made_for} at its own timesteps, but got {given}. Leave it out, or sample the teacher.")
@@ -116,8 +99,8 @@ def _student_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> S
             f"{made_for}, with the guidance {student.guidance_scale:g} folded in, but got guidance_scale="
             f"{request.guidance_scale}. Leave it out, or distil again with another --guidance_scale."
         )
-    if tuple(shape) != pipeline.sample_shape:
-        raise ValueError(f"{made_for} at the shape {pipeline.sample_shape}, but got {tuple(shape)}. Use that shape.")
+    if tuple(shape) != model.sample_shape:
+        raise ValueError(f"{made_for} at the shape {model.sample_shape}, but got {tuple(shape)}. Use that shape.")
     is_own = isinstance(scheduler, OwnScheduler) and not scheduler.config.second_order
     if not is_own or saved["fingerprint"] != fingerprint(scheduler, shape):
         raise ValueError(
@@ -127,18 +110,19 @@ def _student_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> S
     return student.sampler(scheduler.process)
 
 
-def choose_sampler(pipeline: Any, shape: Sequence[int], request: Request) -> Sampler:
+def choose_sampler(model: Model, shape: Sequence[int], request: Request) -> Sampler:
     """A new sampler for one call on samples of `shape`, or an error that says what would work."""
-    scheduler = pipeline.scheduler
-    pipeline.check_scheduler()
+    scheduler = model.scheduler
+    model.check_scheduler()
     _check_scheduler(scheduler, request.eta)
-    if pipeline.config.distillation:
-        return _student_sampler(pipeline, shape, request)
-    steps, own = request.num_inference_steps, own_scheduler(scheduler)
+    if model.facts.distillation:
+        return _student_sampler(model, model.facts.distillation, shape, request)
+    steps = request.num_inference_steps
+    own = own_scheduler(scheduler)
     if steps is None and request.timesteps is None:
-        steps = default_steps(pipeline)
+        steps = model.default_steps
     grid = _grid(own, steps, request.timesteps)
-    calibrations = (pipeline.config.calibrations or {}) if request.use_calibration else {}
+    calibrations = (model.facts.calibrations or {}) if request.use_calibration else {}
     if _kinds(scheduler).isdisjoint(_PLAIN):
         assert isinstance(own, FlickerDDPMScheduler)
         # A stock solver takes only the start, which all calibrations share.

@@ -1,37 +1,24 @@
-"""The sampling loop of a pipeline call, with its callback and its check for non-finite values."""
+"""The sampling loop of a call, with its callback and its check for non-finite values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
-from ..noise.generator import Generators
-from ..process._tensor_checks import check_like, non_finite
+from ..noise import Generators
+from ..process.checks import check_like, non_finite
 from ._base import Network, Sampler
 
 CALLBACK_TENSORS = ("latents", "noise_pred", "pred_original_sample")
-Callback = Callable[[Any, int, torch.Tensor, dict[str, torch.Tensor]], dict[str, torch.Tensor] | None]
+StepTensors = dict[str, torch.Tensor]
 
 
 @dataclass(frozen=True)
 class Observer:
     """A user's callback, with the tensors that it asked for."""
 
-    pipeline: Any
-    callback: Callback
+    callback: Callable[[int, torch.Tensor, StepTensors], StepTensors | None]
     names: tuple[str, ...]
-
-    @classmethod
-    def of(cls, pipeline: Any, callback: Callback | None, names: Sequence[str] | None) -> "Observer | None":
-        # diffusers' callback objects name their own tensors.
-        names = tuple(getattr(callback, "tensor_inputs", ("latents",) if names is None else names))
-        unknown = [name for name in names if name not in CALLBACK_TENSORS]
-        if unknown:
-            raise ValueError(
-                f"callback_on_step_end_tensor_inputs has {unknown}. Give a list of any of {list(CALLBACK_TENSORS)}."
-            )
-        return None if callback is None else cls(pipeline, callback, names)
 
     def after_step(
         self,
@@ -49,9 +36,9 @@ class Observer:
         changed = self.show(index, timestep, tensors)
         return state if changed is None else sampler.from_pixels(changed)
 
-    def show(self, index: int, timestep: torch.Tensor, tensors: dict[str, torch.Tensor]) -> torch.Tensor | None:
+    def show(self, index: int, timestep: torch.Tensor, tensors: StepTensors) -> torch.Tensor | None:
         """The latents that the callback returns, if it returns any."""
-        changed = self.callback(self.pipeline, index, timestep, {name: tensors[name] for name in self.names})
+        changed = self.callback(index, timestep, {name: tensors[name] for name in self.names})
         if not changed or "latents" not in changed:
             return None
         check_like("latents", changed["latents"], tensors["latents"])
@@ -66,6 +53,7 @@ def denoise(
     observer: Observer | None,
     progress: Callable[[torch.Tensor], Iterable[torch.Tensor]],
 ) -> torch.Tensor:
+    """Call the network at each of the sampler's timesteps, from its first `state`, and return the image."""
     sums = []  # read once, after the loop, so that no step waits for the device
     for index, timestep in enumerate(progress(sampler.timesteps.to(state.device))):
         inputs = sampler.network_input(state, index)

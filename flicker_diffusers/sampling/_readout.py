@@ -15,7 +15,9 @@ def shaped_image(plain: torch.Tensor, sample: torch.Tensor, gaussian: MeasuredSt
 
     In each mode, the network's gain is the deviation that x₀ has given the sample, but no more than `limit`.
     """
-    level, ratio, scale = gaussian.level, gaussian.data_over_noise, gaussian.scale
+    level = gaussian.level
+    ratio = gaussian.data_over_noise
+    scale = gaussian.scale
     centred = gaussian.to_modes(sample) - level.signal * gaussian.data_mean
     transport = ratio.sqrt() / scale  # the probability-flow map, which gives every mode the data's variance
     correlation = level.signal * transport

@@ -1,24 +1,17 @@
 """A private copy of a stock solver, on its own grid where that is sound and on a correct one where it is not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from .._config import init_defaults
-from ..process import ForwardProcess, _timesteps
+from .._io.configs import init_defaults
+from ..process import ForwardProcess, grids
+from ..scheduler import solver_from_config
 
 _OWN_SIGMAS = ("use_karras_sigmas", "use_exponential_sigmas", "use_beta_sigmas", "use_lu_lambdas")
 LEAST_ALPHA_BAR = 2**-24  # what diffusers' solvers put in place of 0
-
-
-def solver_from_config(cls: type, config: Mapping[str, Any]) -> Any:
-    """`cls.from_config`, without diffusers' warning about the noise settings that ride along."""
-    options = init_defaults(cls)
-    solver = cls(**{key: value for key, value in config.items() if key in options})
-    solver.register_to_config(**{key: value for key, value in config.items() if key not in options and key[0] != "_"})
-    return solver
 
 
 def rebuilt(solver: Any, **changes: Any) -> Any:
@@ -31,7 +24,8 @@ def _own_grid_is_sound(solver: Any, steps: int) -> bool:
     solver.set_timesteps(steps)
     if any(solver.config.get(option) for option in _OWN_SIGMAS):
         return True
-    total, grid = len(solver), solver.timesteps[:: solver.order].tolist()
+    total = len(solver)
+    grid = solver.timesteps[:: solver.order].tolist()
     is_distinct = len(set(grid)) == len(grid) == steps and min(grid) >= 0
     lowest_start = total - 1 if steps == 1 else total - total / steps - 2
     is_sound = is_distinct and lowest_start <= grid[0] < total
@@ -81,4 +75,4 @@ def solver_for(
     """The solver, ready to step, and the timestep of each of its network calls."""
     if timesteps is None and _own_grid_is_sound(solver, steps):
         return solver, solver.timesteps
-    return _on_grid(solver, process, timesteps or _timesteps.spaced(spacing, len(solver), steps))
+    return _on_grid(solver, process, timesteps or grids.spaced(spacing, len(solver), steps))

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from .._config import init_defaults
-from ..noise.generator import Generators
+from .._io.configs import init_defaults
+from ..noise import Generators
 from ..process import Level
 from ..scheduler import FlickerDDPMScheduler
 from ._base import Sampler
@@ -39,7 +39,7 @@ _SIGNAL_THAT_MATTERS = 0.1
 
 
 class SolverSampler(Sampler):
-    """Drives a private copy of a stock solver in whitened coordinates."""
+    """y' = step(L⁻¹ f(L y, t), y), where f is the network and `step` a private copy of a stock solver's."""
 
     def __init__(
         self,
@@ -50,7 +50,8 @@ class SolverSampler(Sampler):
         eta: float,
         moments: DataMoments | None,
     ) -> None:
-        process, options = own.process, init_defaults(type(source))
+        process = own.process
+        options = init_defaults(type(source))
         if own.config.rescale_betas_zero_snr and "rescale_betas_zero_snr" not in options:
             raise ValueError(
                 f"This model was trained with rescale_betas_zero_snr, which {type(source).__name__} cannot express. "
@@ -64,7 +65,8 @@ class SolverSampler(Sampler):
         self.solver, network_timesteps = solver_for(copy, process, own.config.timestep_spacing, steps, timesteps)
         super().__init__(process, network_timesteps, moments)
         process.check_predicts_image(self.levels[0])
-        self._eta, self._step_options = eta, inspect.signature(self.solver.step).parameters
+        self._eta = eta
+        self._step_options = inspect.signature(self.solver.step).parameters
         if hasattr(self.solver, "set_begin_index"):
             self.solver.set_begin_index(0)  # or it searches for its place, and a repeated timestep misleads it
 
@@ -110,7 +112,8 @@ class SolverSampler(Sampler):
     def advance(
         self, output: torch.Tensor, inputs: torch.Tensor, index: int, state: torch.Tensor, generator: Generators
     ) -> torch.Tensor:
-        process, output = self.process, output[:, : state.shape[1]]
+        process = self.process
+        output = output[:, : state.shape[1]]
         if self._clips:
             level = self.levels[index] if self.levels[index].signal else Level.from_alpha_bar(LEAST_ALPHA_BAR)
             clean = process.clip(process.clean_from_output(output, inputs, level))

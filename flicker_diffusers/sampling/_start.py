@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from safetensors.torch import load, save
 
-from ..noise._dct import dct, idct, without_autocast
+from ..noise import dct, idct, without_autocast
 from ..process import ForwardProcess, Level
 
 
@@ -39,7 +39,9 @@ class MeasuredStart:
     """Works on modes: DCT coefficients along the data's principal colors, for the size and device of `like`."""
 
     def __init__(self, process: ForwardProcess, moments: DataMoments, level: Level, like: torch.Tensor) -> None:
-        self.process, self.level, self.colors = process, level, moments.colors.to(like)
+        self.process = process
+        self.level = level
+        self.colors = moments.colors.to(like)
         self.data_mean = like.new_zeros(like.shape[1:])
         self.data_mean[tuple(map(slice, moments.mean.shape))] = moments.mean.to(like)
         variance = moments.variance

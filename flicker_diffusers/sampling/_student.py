@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from safetensors import SafetensorError
 
-from ..noise.generator import Generators
+from ..noise import Generators
 from ..process import ForwardProcess, Level
-from ..process._reverse import StepRule
+from ..process.reverse import StepRule
 from ._base import RuleSampler
 from ._readout import shaped_image
 from ._start import DataMoments, MeasuredStart, pack, unpack
@@ -56,12 +56,13 @@ class Student:
 
 
 class _StudentSampler(RuleSampler):
-    """Each call predicts a finished image, which is noised afresh for the next."""
+    """x' = a' G(x, t) + b' z: each call predicts a finished image G, which is noised afresh for the next."""
 
     def __init__(self, student: Student, process: ForwardProcess) -> None:
         from_images = replace(process, prediction="sample", white_output=False)
         super().__init__(StepRule(from_images, "all"), student.timesteps, student.moments)
-        self.student, self.process = student, process
+        self.student = student
+        self.process = process
 
     def predicted_image(self, output: torch.Tensor, inputs: torch.Tensor, index: int) -> torch.Tensor:
         return self.student.image(self.process, output, inputs, self.levels[index])

@@ -1,6 +1,24 @@
-"""diffusers' scheduler interface, as thin adapters on a forward process and a step rule."""
+"""diffusers' scheduler interface, as thin adapters on a forward process and a step rule.
 
+Beside the schedulers are the questions that a config of any class can answer: `is_colored`, `is_flow` and
+`TrainedOn`.
+"""
+
+from ._conversion import OwnScheduler, own_scheduler, plain_scheduler, solver_from_config
+from ._swap import TrainedOn, check_saved, format_needed, is_colored, is_flow
 from .ddpm import FlickerDDPMScheduler
 from .flow import FlickerFlowMatchScheduler
 
-__all__ = ["FlickerDDPMScheduler", "FlickerFlowMatchScheduler"]
+__all__ = [
+    "FlickerDDPMScheduler",
+    "FlickerFlowMatchScheduler",
+    "OwnScheduler",
+    "TrainedOn",
+    "check_saved",
+    "format_needed",
+    "is_colored",
+    "is_flow",
+    "own_scheduler",
+    "plain_scheduler",
+    "solver_from_config",
+]

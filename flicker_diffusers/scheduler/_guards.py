@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import torch
 
-from ..noise._dct import dct
-from ..noise.generator import Generators, check_generators
+from ..noise import Generators, check_generators, dct
 from ..process import ForwardProcess, Level
-from ..process._reverse import Step
-from ..process._tensor_checks import non_finite
+from ..process.checks import non_finite
+from ..process.reverse import Step
 
 Pair = tuple[torch.Tensor, torch.Tensor]
 
@@ -25,7 +24,8 @@ def step_in_groups(
     if len(set(places)) == 1:
         return step(output, places[0], sample, generator)
     check_generators(generator, len(sample))
-    result, clean = torch.empty_like(sample), torch.empty_like(sample)
+    result = torch.empty_like(sample)
+    clean = torch.empty_like(sample)
     for place in dict.fromkeys(places):
         rows = [row for row, own in enumerate(places) if own == place]
         generators = [generator[row] for row in rows] if isinstance(generator, list) else generator

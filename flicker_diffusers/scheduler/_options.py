@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from .._validation import check_choice, check_count
-from ..noise.generator import check_ndim
-from ..process._timesteps import SPACINGS
+from ..noise import check_ndim
+from ..process.grids import SPACINGS
 from ._swap import is_colored
 
 _DDPM_CHOICES = {

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from .._config import AtomicConfig, explicit_config, init_defaults, seal
-from .._files import StrPath
+from .._io import StrPath
+from .._io.configs import AtomicConfig, explicit_config, init_defaults, seal
 from .._validation import refuse_unknown
 from ..noise import ColoredNoiseGenerator
 from ..process import ForwardProcess
@@ -42,7 +42,9 @@ class ColoredScheduler(AtomicConfig):
 
     def _make_noise(self) -> None:
         config = self.config
-        eta, spectrum, boost = config.noise_eta, config.noise_spectrum, config.noise_high_frequency_boost
+        eta = config.noise_eta
+        spectrum = config.noise_spectrum
+        boost = config.noise_high_frequency_boost
         self.noise = None
         if eta is not None or spectrum is not None or boost:
             self.noise = ColoredNoiseGenerator(
@@ -58,7 +60,20 @@ class ColoredScheduler(AtomicConfig):
 
     @classmethod
     def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
-        """Build from another scheduler's config, keeping its forward process."""
+        """Build from another scheduler's config, keeping its forward process.
+
+        Args:
+            config: The `config` of one of our schedulers, or of a stock one.
+            return_unused_kwargs: Also return the `kwargs` that are no options, in place of refusing them.
+            **kwargs: Options that replace the config's.
+
+        Returns:
+            The scheduler; with `return_unused_kwargs`, a pair of it and those.
+
+        Raises:
+            TypeError: `config` is no dictionary, or an option is unknown.
+            ValueError: The config describes a process that this class cannot sample.
+        """
         own = init_defaults(cls)
         if not return_unused_kwargs:
             refuse_unknown(kwargs, own, cls.__name__)
@@ -86,9 +101,19 @@ class ColoredScheduler(AtomicConfig):
         timesteps: torch.Tensor,
         reduction: str = "mean",
     ) -> torch.Tensor:
-        """rᵀ Σ⁻¹ r per element, where r is the output's residual. Always in float32 or wider.
+        """rᵀ Σ⁻¹ r per element, where r is the output's residual. With `predict_white_noise` it is the plain MSE.
 
-        With `predict_white_noise` it is the plain MSE. `reduction` is "mean", "sum" over the batch, or "none" for
-        one value a sample.
+        Args:
+            model_output: The network's output, (N, C, *grid).
+            original_samples: The clean samples x₀, of the same shape.
+            noise: The standard white noise that they were noised with.
+            timesteps: One, or (N,).
+            reduction: "mean" or "sum" over the batch, or "none".
+
+        Returns:
+            A scalar, or (N,) for "none". It is in float32 or wider.
+
+        Raises:
+            ValueError: The shapes differ, or a timestep is off the schedule.
         """
         return self.process.loss(model_output, original_samples, noise, timesteps, reduction)

@@ -9,8 +9,8 @@ import diffusers
 from diffusers import DDPMScheduler, FlowMatchEulerDiscreteScheduler
 from diffusers.schedulers.scheduling_utils import KarrasDiffusionSchedulers
 
-from .._config import init_defaults
 from .._format import FORMAT_KEY, check_format
+from .._io.configs import init_defaults
 from .._validation import check_edited
 
 _NOISE_OPTIONS = (
@@ -47,7 +47,8 @@ class TrainedOn:
         return cls(is_colored(config), is_flow(config))
 
     def check(self, scheduler: Any) -> None:
-        given, name = TrainedOn.of(scheduler.config), type(scheduler).__name__
+        given = TrainedOn.of(scheduler.config)
+        name = type(scheduler).__name__
         own = "FlickerFlowMatchScheduler" if self.flow else "FlickerDDPMScheduler"
         again = "Load the model again, as saved, then set pipe.scheduler = {}.from_config(pipe.scheduler.config)."
         if given.flow != self.flow:

@@ -10,13 +10,13 @@ import torch
 from diffusers.configuration_utils import register_to_config
 from diffusers.schedulers.scheduling_ddpm import DDPMScheduler, DDPMSchedulerOutput
 
-from .._config import init_defaults
+from .._io.configs import init_defaults
 from .._validation import check_count
-from ..noise.generator import Generators
-from ..process import ForwardProcess, _timesteps
-from ..process._clipping import Clamp, Threshold
-from ..process._levels import CLEAN, BetaSchedule
-from ..process._reverse import Step, StepRule
+from ..noise import Generators
+from ..process import ForwardProcess, grids
+from ..process.clipping import Clamp, Threshold
+from ..process.reverse import Step, StepRule
+from ..process.schedules import CLEAN, BetaSchedule
 from . import _guards, _swap
 from ._options import check_betas, check_ddpm_options
 from ._shared import ColoredScheduler
@@ -30,6 +30,21 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
     Every `noise` argument is standard white noise, as everywhere in diffusers. The scheduler colors it.
 
     Args:
+        num_train_timesteps: T, the length of the schedule.
+        beta_start: β at the first timestep.
+        beta_end: β at the last.
+        beta_schedule: "linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid" or "laplace".
+        trained_betas: T values of β, in place of those three options.
+        variance_type: The scale of the fresh noise: "fixed_small" or "fixed_large", or for white weights also learned.
+        clip_sample: Clamp the predicted image.
+        prediction_type: The network outputs the noise ("epsilon"), the image ("sample") or "v_prediction".
+        thresholding: Scale the predicted image down by a quantile of its magnitudes, in place of the clamp.
+        dynamic_thresholding_ratio: That quantile.
+        clip_sample_range: The clamp's limit.
+        sample_max_value: The largest scale of the thresholding.
+        timestep_spacing: "trailing", "leading" or "linspace".
+        steps_offset: Added to a "leading" grid.
+        rescale_betas_zero_snr: End the schedule with no signal.
         noise_eta: The kernel's exponent. None is white noise.
         noise_method: "fft" or "cholesky"; see `ColoredNoiseGenerator`.
         trained_noise: What the weights were trained on. With "white" the forward process stays white,
@@ -41,6 +56,9 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         second_order: Extrapolate the predicted image from the last step's, at no extra network call. By default
             only the swap on white weights does.
         noise_ndim: The trailing axes that the noise is correlated over. With 2, the frames of a clip are independent.
+
+    Raises:
+        ValueError: An option is out of range, or two do not go together.
     """
 
     # Saved pipelines name a component by its module, so moving this file must not change that name.
@@ -127,10 +145,19 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         device: str | torch.device | None = None,
         timesteps: Sequence[int] | torch.Tensor | None = None,
     ) -> None:
-        """Choose the grid for `step`: a number of steps, or descending `timesteps` of your own."""
+        """Choose the grid for `step`.
+
+        Args:
+            num_inference_steps: The number of steps. More than the schedule has gives a warning, and all of them.
+            device: Where to keep `timesteps`.
+            timesteps: Descending whole timesteps of your own, in place of a number.
+
+        Raises:
+            ValueError: Both or neither were given, or the grid is off the schedule.
+        """
         total = self.config.num_train_timesteps
         if timesteps is not None and num_inference_steps is None:
-            grid = _timesteps.checked(timesteps, total)
+            grid = grids.checked(timesteps, total)
         elif timesteps is None and num_inference_steps is not None:
             check_count("num_inference_steps", num_inference_steps)
             if num_inference_steps > total:
@@ -140,7 +167,7 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
                     stacklevel=2,
                 )
             count = min(num_inference_steps, total)
-            grid = _timesteps.spaced(self.config.timestep_spacing, total, count, self.config.steps_offset)
+            grid = grids.spaced(self.config.timestep_spacing, total, count, self.config.steps_offset)
         else:
             raise ValueError("Pass either `num_inference_steps` or `timesteps`, and not both.")
         self.custom_timesteps = timesteps is not None
@@ -148,8 +175,13 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         self.timesteps = torch.tensor(grid, device=device)
 
     def show_grid(self, timesteps: list[Any]) -> None:
-        """Make `timesteps` the grid, exactly as given."""
-        self.timesteps, self.num_inference_steps = torch.tensor(timesteps), len(timesteps)
+        """Set the grid that callers read, exactly as given.
+
+        Args:
+            timesteps: Descending timesteps.
+        """
+        self.timesteps = torch.tensor(timesteps)
+        self.num_inference_steps = len(timesteps)
 
     @property
     def timesteps(self) -> torch.Tensor:
@@ -163,7 +195,17 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         self._last: Step | None = None
 
     def previous_timestep(self, timestep: Any) -> Any:
-        """The timestep after this one on the grid; −1 after the last. A tensor gives a tensor of its shape."""
+        """The timestep after this one on the grid.
+
+        Args:
+            timestep: A number, or a tensor of them.
+
+        Returns:
+            A number, or a tensor of the same shape. −1 follows the last timestep.
+
+        Raises:
+            ValueError: The timestep is not on the grid.
+        """
         if not isinstance(timestep, torch.Tensor):
             return self._successor(timestep)
         successors = [self._successor(value) for value in timestep.flatten().tolist()]
@@ -179,11 +221,35 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         return int(self._successors[timestep])
 
     def add_noise(self, original_samples: torch.Tensor, noise: torch.Tensor, timesteps: torch.Tensor) -> torch.Tensor:
-        """x_t = √ᾱ x₀ + √(1 − ᾱ) L ε, for white `noise` ε."""
+        """x_t = √ᾱ x₀ + √(1 − ᾱ) L ε, for white `noise` ε.
+
+        Args:
+            original_samples: The clean samples x₀, (N, C, *grid).
+            noise: Standard white noise ε, of the same shape.
+            timesteps: One, or (N,).
+
+        Returns:
+            x_t, with the shape and dtype of x₀.
+
+        Raises:
+            ValueError: The shapes differ, or a timestep is off the schedule.
+        """
         return self.process.add_noise(original_samples, noise, timesteps)
 
     def get_velocity(self, sample: torch.Tensor, noise: torch.Tensor, timesteps: torch.Tensor) -> torch.Tensor:
-        """v = √ᾱ L ε − √(1 − ᾱ) x₀, for white `noise` ε."""
+        """v = √ᾱ L ε − √(1 − ᾱ) x₀, for white `noise` ε.
+
+        Args:
+            sample: The clean samples x₀, (N, C, *grid).
+            noise: Standard white noise ε, of the same shape.
+            timesteps: One, or (N,).
+
+        Returns:
+            v, with the shape and dtype of x₀.
+
+        Raises:
+            ValueError: The shapes differ, or a timestep is off the schedule.
+        """
         process = self.process
         clean, white, level = process.training_inputs(sample, noise, timesteps)
         return (level.signal * process.colorize(white) - level.noise * clean).to(sample.dtype)
@@ -202,17 +268,34 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
 
         Stock pipelines start from white noise, which colored weights have never seen. Such a start
         is answered with a colored one, at the cost of the first network call.
+
+        Args:
+            model_output: The network's output for `sample`. A learned variance doubles its channels.
+            timestep: One from the grid, or (N,).
+            sample: x_t, (N, C, *grid).
+            generator: For the fresh noise: one, or one an image.
+            return_dict: False gives a tuple.
+
+        Returns:
+            `prev_sample` and the predicted image `pred_original_sample`, each with the shape and dtype of `sample`.
+
+        Raises:
+            ValueError: The shapes differ, or the timestep is not on the grid.
+            FloatingPointError: The result is NaN or infinite.
         """
-        timesteps = _timesteps.one_or_each(timestep, len(sample)).tolist()
+        timesteps = grids.one_or_each(timestep, len(sample)).tolist()
         result, clean = _guards.step_in_groups(self._step, model_output, timesteps, sample, generator)
-        result, clean = result.to(sample.dtype), clean.to(sample.dtype)
+        result = result.to(sample.dtype)
+        clean = clean.to(sample.dtype)
         return DDPMSchedulerOutput(prev_sample=result, pred_original_sample=clean) if return_dict else (result, clean)
 
     def _step(
         self, output: torch.Tensor, timestep: int, sample: torch.Tensor, generator: Generators
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        rule, following = self.step_rule, self._successor(timestep)
-        now, then = rule.process.level(timestep), CLEAN if following < 0 else rule.process.level(following)
+        rule = self.step_rule
+        following = self._successor(timestep)
+        now = rule.process.level(timestep)
+        then = CLEAN if following < 0 else rule.process.level(following)
         step = rule(output, sample, now, then, generator, self._last)
         if timestep == next(iter(self._successors)):
             step = _guards.recolor_white_start(rule.process, step, sample, scale=1.0)

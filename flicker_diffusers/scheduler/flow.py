@@ -11,12 +11,12 @@ from diffusers.schedulers.scheduling_flow_match_euler_discrete import (
     FlowMatchEulerDiscreteSchedulerOutput,
 )
 
-from .._config import init_defaults
+from .._io.configs import init_defaults
 from .._validation import check_count
-from ..noise.generator import Generators
-from ..process import ForwardProcess, Level, _timesteps
-from ..process._levels import StraightSchedule
-from ..process._reverse import Step, StepRule
+from ..noise import Generators
+from ..process import ForwardProcess, Level, grids
+from ..process.reverse import Step, StepRule
+from ..process.schedules import StraightSchedule
 from . import _guards, _swap
 from ._options import check_flow_options
 from ._shared import ColoredScheduler
@@ -27,15 +27,36 @@ __all__ = ["FlickerFlowMatchScheduler"]
 class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteScheduler):
     """Flow matching along x = (1 − σ) x₀ + σ L ε. It takes every option of `FlowMatchEulerDiscreteScheduler`.
 
-    The network predicts the velocity L ε − x₀. Every `noise` argument is standard white noise, and the noise options
-    are those of `FlickerDDPMScheduler`.
+    The network predicts the velocity L ε − x₀. Every `noise` argument is standard white noise.
 
     Args:
+        num_train_timesteps: T. The network is told the timestep σ T.
+        shift: Multiplies the ratio of noise to signal at each point of the grid.
+        use_dynamic_shifting: Take the shift from the `mu` of `set_timesteps`.
+        base_shift: The `mu` that pipelines use at `base_image_seq_len` tokens.
+        max_shift: The `mu` that they use at `max_image_seq_len` tokens.
+        base_image_seq_len: See `base_shift`.
+        max_image_seq_len: See `max_shift`.
+        invert_sigmas: Run time backwards. For white weights at first order only.
+        shift_terminal: Stretch the grid to end at this σ.
+        use_karras_sigmas: Space the grid evenly in σ^(1/7).
+        use_exponential_sigmas: Space it evenly in log σ.
+        use_beta_sigmas: Space it by the quantiles of a beta distribution.
+        time_shift_type: Whether the shift is e^mu ("exponential") or mu ("linear").
+        stochastic_sampling: Redraw all the noise at each step.
+        noise_eta: The kernel's exponent. None is white noise.
+        noise_method: "fft" or "cholesky"; see `ColoredNoiseGenerator`.
+        noise_spectrum: A variance for each DCT mode, used in place of the kernel.
+        noise_high_frequency_boost: Extra high-frequency power on top of `noise_spectrum`.
+        noise_ndim: The trailing axes that the noise is correlated over.
         trained_noise: With "white", which `from_config` picks for a stock config, it samples as the stock one does.
         predict_white_noise: The network outputs ε − x₀, the stock target, which makes the loss a plain MSE.
         second_order: Extrapolate the predicted image from the last step's, at no extra network call.
         timestep_spacing: "linspace" is the stock grid, whose last call is at σ = 1/T and changes next to nothing.
             "trailing" spreads n calls from σ = 1 to 1/n.
+
+    Raises:
+        ValueError: An option is out of range, or two do not go together.
     """
 
     # Saved pipelines name a component by its module, so moving this file must not change that name.
@@ -102,7 +123,18 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         mu: float | None = None,
         timesteps: list[float] | None = None,
     ) -> None:
-        """As in the stock scheduler, with the grid that `timestep_spacing` names."""
+        """As in the stock scheduler, with the grid that `timestep_spacing` names.
+
+        Args:
+            num_inference_steps: The number of steps.
+            device: Where to keep `timesteps` and `sigmas`.
+            sigmas: Descending levels of your own, in (0, 1]. The shift is applied to them.
+            mu: The shift, for `use_dynamic_shifting`.
+            timesteps: Descending timesteps of your own.
+
+        Raises:
+            ValueError: No grid was described, or `mu` is missing.
+        """
         if sigmas is None and timesteps is None:
             check_count("num_inference_steps", num_inference_steps)
             assert num_inference_steps is not None
@@ -112,7 +144,11 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         self._last = None
 
     def show_grid(self, timesteps: list[float]) -> None:
-        """Make `timesteps` the grid, exactly as given: no shift is applied."""
+        """Set the grid that callers read, exactly as given: no shift is applied.
+
+        Args:
+            timesteps: Descending timesteps.
+        """
         self.timesteps: torch.Tensor = torch.tensor(timesteps, dtype=torch.float32)
         self.sigmas: torch.Tensor = torch.tensor([*timesteps, 0.0]) / len(self)
         self.num_inference_steps = len(timesteps)
@@ -120,7 +156,20 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
     def scale_noise(
         self, sample: torch.Tensor, timestep: float | torch.Tensor, noise: torch.Tensor | None = None
     ) -> torch.Tensor:
-        """x = (1 − σ) x₀ + σ L ε, for white `noise` ε, at any timestep from 0 to T."""
+        """x = (1 − σ) x₀ + σ L ε, for white `noise` ε, at any timestep from 0 to T.
+
+        Args:
+            sample: The clean samples x₀, (N, C, *grid).
+            noise: Standard white noise ε, of the same shape.
+            timestep: One, or (N,).
+
+        Returns:
+            x, with the shape and dtype of x₀.
+
+        Raises:
+            ValueError: The shapes differ, or a timestep is off the schedule.
+            TypeError: `noise` is missing.
+        """
         if noise is None:
             raise TypeError("scale_noise needs `noise`. Pass torch.randn_like(sample).")
         if self._forward_noise is None and (self.begin_index is not None or self.config.invert_sigmas):
@@ -140,9 +189,28 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         per_token_timesteps: torch.Tensor | None = None,
         return_dict: bool = True,
     ) -> FlowMatchEulerDiscreteSchedulerOutput | tuple[torch.Tensor]:
-        """One step from `timestep`, or from one timestep an image. The `s_` options are unused, as in the stock step.
+        """One step down the grid.
 
         A white start on colored weights is answered with a colored one, at the cost of the first network call.
+
+        Args:
+            model_output: The network's output for `sample`.
+            timestep: One from the grid, or (N,).
+            sample: x, (N, C, *grid).
+            s_churn: Unused, as in the stock step.
+            s_tmin: Unused.
+            s_tmax: Unused.
+            s_noise: Unused.
+            generator: For `stochastic_sampling`: one, or one an image.
+            per_token_timesteps: A timestep for each token. For white weights at first order only.
+            return_dict: False gives a tuple.
+
+        Returns:
+            `prev_sample`, with the shape of `sample` and the dtype of `model_output`.
+
+        Raises:
+            ValueError: The shapes differ, or the timestep is not on the grid.
+            FloatingPointError: The result is NaN or infinite.
         """
         rule = self.step_rule
         is_stock = rule.process.noise is None and not rule.second_order
@@ -154,7 +222,7 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
                 "per_token_timesteps gives each pixel its own noise level, which colored noise and second_order do "
                 "not support. Pass one timestep for the batch, or one an image."
             )
-        indices = [self._index(value) for value in _timesteps.one_or_each(timestep, len(sample)).tolist()]
+        indices = [self._index(value) for value in grids.one_or_each(timestep, len(sample)).tolist()]
         result, _ = _guards.step_in_groups(self._step, model_output, indices, sample, generator)
         self._step_index = indices[0] + 1
         result = result.to(model_output.dtype)

@@ -1,4 +1,8 @@
-"""The trainer: `train(TrainingSettings.from_preset("tiny", dataset_name="dead-leaves"))`, and `distill`."""
+"""The trainer: `train(TrainingSettings.from_preset("tiny", dataset_name="dead-leaves"))`, and `distill`.
+
+Internally, `denoising` and `distillation` are two objectives on one `loop`. `presets` has the recipes, `config_file`
+a run's settings as TOML, and `model_data` finds the data that a model was trained on.
+"""
 
 from typing import TYPE_CHECKING
 

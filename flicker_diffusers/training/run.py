@@ -3,17 +3,16 @@
 from dataclasses import replace
 from pathlib import Path
 
-from .._files import read_json
-from .._models import open_model
+from .. import _legacy
+from .._io import read_json
 from ..data import load_images
-from ..hub._from_checkpoint import STATE
+from ..hub import STATE, resolve_model
 from ..pipeline import FlickerDDPMPipeline
-from . import _model
-from ._denoising import Denoising
-from ._distilling import GAIN_LIMIT, Distilling
-from ._loop import Run, TrainingResult
-from ._model_data import with_model_data
-from ._presets import REVISIONS
+from .denoising import Denoising, build_scheduler
+from .distillation import GAIN_LIMIT, Distilling
+from .loop import Run, TrainingResult
+from .model_data import with_model_data
+from .presets import REVISIONS
 from .settings import DistillationSettings, TrainingSettings
 
 __all__ = ["TrainingResult", "distill", "train"]
@@ -26,7 +25,7 @@ def _under_its_preset(settings: TrainingSettings, checkpoint: Path | None) -> Tr
     recorded = {} if checkpoint is None else read_json(checkpoint / STATE)["settings"]
     if recorded.get("preset") != settings.preset:
         return replace(settings, preset_revision=REVISIONS[settings.preset])
-    revision = recorded.get("preset_revision") or 1
+    revision = _legacy.checkpoint_preset_revision(recorded)
     now, then = (TrainingSettings.from_preset(settings.preset, preset_revision=which) for which in (None, revision))
     changed = [name for name in vars(now) if getattr(now, name) != getattr(then, name) and name != "preset_revision"]
     unset = [name for name in changed if getattr(settings, name) == getattr(now, name)]
@@ -35,9 +34,21 @@ def _under_its_preset(settings: TrainingSettings, checkpoint: Path | None) -> Tr
 
 
 def train(settings: TrainingSettings) -> TrainingResult:
-    """Run or resume the training that `settings` describe, and save the pipeline in `settings.output_dir`."""
+    """Run or resume the training that `settings` describe, and save the pipeline in `settings.output_dir`.
+
+    Args:
+        settings: The data, the network, the noise and the optimizer.
+
+    Returns:
+        Where the run was saved, and how far it came.
+
+    Raises:
+        ValueError: A setting is wrong, or does not fit the data or the checkpoint.
+        OSError: The data is not there, or the folder holds another run or cannot be written.
+        FloatingPointError: The loss or the weights became NaN or infinite.
+    """
     settings.check()
-    _model.build_scheduler(settings, None)
+    build_scheduler(settings, None)
     run = Run(settings)
     settings = _under_its_preset(settings, run.checkpoint)
     return run.execute(settings, Denoising(settings))
@@ -46,21 +57,34 @@ def train(settings: TrainingSettings) -> TrainingResult:
 def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None = None) -> TrainingResult:
     """Run or resume a distillation, and save the student in `settings.output_dir`.
 
-    The teacher is `settings.model`, unless a pipeline is given. It is never changed.
+    Args:
+        settings: The student's calls and its training.
+        teacher: Used in place of `settings.model`. It is never changed.
+
+    Returns:
+        Where the run was saved, and how far it came.
+
+    Raises:
+        ValueError: A setting is wrong, or does not fit the data or the checkpoint.
+        OSError: The data is not there, or the folder holds another run or cannot be written.
+        FloatingPointError: The loss or the weights became NaN or infinite.
     """
     settings.check()
     if teacher is None and settings.model is None:
         raise ValueError("No teacher was named. Set `model` in the settings, or pass a pipeline as `teacher`.")
     run = Run(settings)
     if teacher is None:
-        teacher = open_model(str(settings.model), token=settings.hub_token, cache_dir=settings.cache_dir)
-    settings = with_model_data(settings, settings.model, teacher)
-    dataset = load_images(settings, teacher.sample_shape[1:])
-    if dataset.shape != teacher.sample_shape:
+        teacher = FlickerDDPMPipeline.from_pretrained(
+            resolve_model(str(settings.model)), token=settings.hub_token, cache_dir=settings.cache_dir
+        )
+    model = teacher.as_model()
+    settings = with_model_data(settings, settings.model, model.facts)
+    dataset = load_images(settings, model.sample_shape[1:])
+    if dataset.shape != model.sample_shape:
         raise ValueError(
-            f"The teacher makes samples of shape {teacher.sample_shape}, but {dataset.name} has {dataset.shape}. "
+            f"The teacher makes samples of shape {model.sample_shape}, but {dataset.name} has {dataset.shape}. "
             "Use the data that it was trained on."
         )
     # A run ends with the limit that it began with, or without any.
     gain_limit = read_json(run.checkpoint / STATE)["identity"].get("gain_limit") if run.checkpoint else GAIN_LIMIT
-    return run.execute(settings, Distilling(settings, teacher, dataset, run.accelerator, gain_limit))
+    return run.execute(settings, Distilling(settings, model, dataset, run.accelerator, gain_limit))

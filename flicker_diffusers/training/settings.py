@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from .._validation import check_choice, check_count, refuse_unknown
 from ..data import DataSettings
-from ._presets import SETTINGS, settings_of
+from .presets import SETTINGS, settings_of
 
 __all__ = ["DistillationSettings", "TrainingSettings"]
 
@@ -170,6 +170,20 @@ _SHARES = (
 _POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma", "flow_shift", "matching_learning_rate")
 
 
+def _check_number(name: str, value: float) -> None:
+    if name in _SHARES:
+        span = "from 0 to 1"
+        is_inside = 0 <= value <= 1
+    elif name in _POSITIVE:
+        span = "above 0"
+        is_inside = value > 0
+    else:
+        span = "at least 0"
+        is_inside = value >= 0
+    if not (math.isfinite(value) and is_inside):
+        raise ValueError(f"--{name} must be a finite number, {span}, but got {value}.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
     """What the loop needs, whatever its objective."""
@@ -179,7 +193,11 @@ class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
         return self.hub_model_id or Path(self.output_dir).resolve().name
 
     def check(self) -> None:
-        """Refuse values that are out of range."""
+        """Refuse settings that cannot run.
+
+        Raises:
+            ValueError: A value is out of range, or two do not go together.
+        """
         for name, hint in get_type_hints(type(self)).items():
             value = getattr(self, name)
             if get_origin(hint) is Literal:
@@ -187,10 +205,7 @@ class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
             elif hint is int or (hint == int | None and value is not None):
                 check_count(f"--{name}", value, _AT_LEAST.get(name, 1))
             elif hint is float or (name in _SHARES and value is not None):
-                low, high = math.ulp(0) * (name in _POSITIVE), 1 if name in _SHARES else math.inf
-                if not (math.isfinite(value) and low <= value <= high):
-                    span = "from 0 to 1" if name in _SHARES else "above 0" if low else "at least 0"
-                    raise ValueError(f"--{name} must be a finite number, {span}, but got {value}.")
+                _check_number(name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,7 +214,19 @@ class TrainingSettings(RunSettings, _Diffusion, _Model):
 
     @classmethod
     def from_preset(cls, preset: str = "paper", **overrides: Any) -> Self:
-        """A preset's settings, with `overrides` on top. The plain constructor has the paper's defaults."""
+        """A preset's settings, with `overrides` on top. The plain constructor has the paper's defaults.
+
+        Args:
+            preset: "paper", "small" or "tiny".
+            **overrides: Any fields.
+
+        Returns:
+            The settings, not yet checked.
+
+        Raises:
+            ValueError: The preset or its revision is unknown.
+            TypeError: An override is no field.
+        """
         check_choice("preset", preset, SETTINGS)
         refuse_unknown(overrides, cls.__dataclass_fields__, cls.__name__)
         values = {"preset": preset, **settings_of(preset, overrides.get("preset_revision"))}
@@ -216,6 +243,11 @@ class TrainingSettings(RunSettings, _Diffusion, _Model):
         return super().source if self.dataset_name or self.train_data_dir else CIFAR10
 
     def check(self) -> None:
+        """Refuse settings that cannot run.
+
+        Raises:
+            ValueError: A value is out of range, or two do not go together.
+        """
         super().check()
         if self.model_config_name_or_path and self.pretrained_model_name_or_path:
             raise ValueError("Pass --model_config_name_or_path or --pretrained_model_name_or_path, not both.")
@@ -261,6 +293,11 @@ class DistillationSettings(RunSettings, _Student):
     mixed_precision: Literal["no", "fp16", "bf16", "auto"] | None = "auto"
 
     def check(self) -> None:
+        """Refuse settings that cannot run.
+
+        Raises:
+            ValueError: A value is out of range, or two do not go together.
+        """
         super().check()
         if self.steps not in (1, 2, 4):
             raise ValueError(f"--steps must be 1, 2 or 4, but got {self.steps}. For more, calibrate the teacher.")

@@ -51,7 +51,8 @@ def test_noise_power_is_exact(options):
 
 
 def test_measured_noise_has_no_mismatch_and_the_kernel_has():
-    images, white = load_images("dead-leaves", 8).read(range(4096))[0], torch.randn(4096, 3, 8, 8)
+    images = load_images("dead-leaves", 8).read(range(4096))[0]
+    white = torch.randn(4096, 3, 8, 8)
     data = measure_spectrum(images)
     scheduler = FlickerDDPMScheduler(noise_spectrum=data.noise_spectrum())
     end = measure_spectrum(scheduler.add_noise(images, white, torch.tensor(149)))

@@ -8,16 +8,14 @@ from support import gaussian
 from support.models import seeded, small_pipeline, small_unet
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
-from flicker_diffusers.analysis._moments import measure_moments
 from flicker_diffusers.calibration import calibrate, fit
-from flicker_diffusers.calibration._timestep_search import Levels
+from flicker_diffusers.calibration.timestep_search import Levels
 from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
-from flicker_diffusers.evaluation._named_samplers import SamplerSpec
-from flicker_diffusers.noise._dct import idct
-from flicker_diffusers.sampling._calibrated import Plan, fingerprint, radial_bands
-from flicker_diffusers.sampling._start import DataMoments
+from flicker_diffusers.evaluation.named_samplers import SamplerSpec
+from flicker_diffusers.noise import idct
+from flicker_diffusers.sampling import DataMoments, Plan, fingerprint, measure_moments, radial_bands
 from flicker_diffusers.training import TrainingSettings, train
 
 QUICK = {"iterations": 2, "batch_size": 4, "keep_if_worse": True}
@@ -26,10 +24,8 @@ QUICK = {"iterations": 2, "batch_size": 4, "keep_if_worse": True}
 def test_the_uncorrected_sampler_is_exact_for_gaussian_data_from_a_short_schedule():
     variance = torch.tensor([[1, 0.3, 0.1], [0.3, 0.1, 0.05], [0.1, 0.05, 0.02]])
     basis = idct(torch.eye(9).double().view(9, 3, 3), 2).flatten(1)
-    data, scheduler = (
-        basis.T @ variance.flatten().double().diag() @ basis,
-        FlickerDDPMScheduler(noise_eta=None, clip_sample=False),
-    )
+    data = basis.T @ variance.flatten().double().diag() @ basis
+    scheduler = FlickerDDPMScheduler(noise_eta=None, clip_sample=False)
     pipeline = gaussian.ideal_pipeline(scheduler, data, torch.eye(9).double(), (3, 3), mean=0.5)
     moments = DataMoments(torch.ones(1, 1), torch.full((1, 1, 1), 1.5), variance[None])
     plan = Plan(list(range(80, -1, -1)), moments, torch.zeros(81, 4, 1, int(radial_bands(3, 3).max()) + 1))
@@ -41,7 +37,8 @@ def test_the_uncorrected_sampler_is_exact_for_gaussian_data_from_a_short_schedul
 
 def test_moments_hold_the_datas_total_power():
     dataset = load_images("dead-leaves", 2, "test")
-    moments, images = measure_moments(dataset.batches()), dataset.read(range(len(dataset)))[0]
+    moments = measure_moments(dataset.batches())
+    images = dataset.read(range(len(dataset)))[0]
     assert float(moments.variance.sum()) == pytest.approx(float(images.var(0, correction=0).sum()), rel=1e-4)
 
 
@@ -145,7 +142,7 @@ def test_a_fit_that_is_worse_on_held_out_images_is_not_kept(harm, measure, tmp_p
 def test_a_named_solver_takes_the_calibrated_start_as_in_the_pipeline(toy):
     pipeline = small_pipeline()
     calibrate(pipeline, load_images(toy["dataset_name"]), 3, **QUICK)
-    named, options = SamplerSpec.parse("dpmsolver++:noclip").prepare(pipeline, 5)
+    named, options = SamplerSpec.parse("dpmsolver++:noclip").prepare(pipeline.as_model(), 5)
     pipeline.scheduler = diffusers.DPMSolverMultistepScheduler.from_config(pipeline.scheduler.config)
     assert torch.equal(seeded(named, options["num_inference_steps"]), seeded(pipeline, 5))
     assert not torch.equal(seeded(pipeline, 5), seeded(pipeline, 5, use_calibration=False))

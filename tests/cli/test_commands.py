@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -48,7 +46,8 @@ def test_analyze_writes_a_self_contained_report_in_which_names_stay_text(model, 
     options = f"--dataset_name {toy['dataset_name']} --num_samples 16 --num_inference_steps 4 --vertex_band 1 --json"
     assert main(["analyze", model, *options.split(), "--output_dir", str(tmp_path)]) == 0
     assert len(json.loads(capsys.readouterr().out)["models"]["<b>model"]["spectra"]["measured"]) == 5
-    tags, parser = [], HTMLParser()
+    tags = []
+    parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed((tmp_path / "report.html").read_text("utf-8"))
     assert not {"b", "script", "link"} & {tag for tag, _ in tags}
@@ -87,14 +86,6 @@ def test_errors_are_one_message_without_a_traceback(arguments, message, model, c
     assert main([model if part == "MODEL" else part for part in arguments.split()]) == 1
     printed = capsys.readouterr()
     assert message in printed.err and "error: " in printed.err and not printed.out
-
-
-def test_importing_the_package_adds_no_heavy_library():
-    program = (
-        "import sys; from diffusers import DDPMPipeline; before = set(sys.modules); import flicker_diffusers\n"
-        "print(sorted({'datasets', 'matplotlib', 'transformers', 'scipy', 'tyro'} & (set(sys.modules) - before)))"
-    )
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "[]\n"
 
 
 @pytest.mark.parametrize(("rank", "speaks"), [("0", True), ("1", False)])

@@ -77,7 +77,8 @@ def test_files_get_the_usual_permissions_even_where_folders_cannot_be_flushed(to
 @pytest.mark.parametrize("variant", [None, "fp16"])
 @pytest.mark.parametrize("sizes", [("5KB", None), (None, "5KB"), ("5KB", "20KB")])
 def test_what_loads_is_what_was_last_saved_or_pushed(sizes, variant, hub):
-    pipeline, repo = small_pipeline(), f"me/shards-{variant}-{sizes[0]}-{sizes[1]}"
+    pipeline = small_pipeline()
+    repo = f"me/shards-{variant}-{sizes[0]}-{sizes[1]}"
     pipeline.save_pretrained("sharded", max_shard_size=sizes[0], variant=variant)
     hub.commit_folder(repo, Path("sharded"))
     pipeline.unet.conv_out.bias.data.fill_(2)
@@ -122,7 +123,8 @@ def test_a_batch_that_cannot_fit_gets_advice(toy, failure, monkeypatch):
 
 @pytest.mark.parametrize("file", ["model_index.json", "unet/config.json", "scheduler/scheduler_config.json"])
 def test_edited_configs_open_in_any_encoding_and_are_checked(file):
-    path, expected = Path("model", file), seeded(small_pipeline())
+    path = Path("model", file)
+    expected = seeded(small_pipeline())
     config = json.loads(path.read_text())
     for encoding in ("utf-8-sig", "utf-16"):
         path.write_text(json.dumps(config), encoding)
@@ -148,9 +150,11 @@ def test_device_map_places_the_network(device_map):
 
 @pytest.mark.parametrize("size", [(6, 7), (3, 131), (11,)])
 def test_the_default_device_does_not_reach_the_noise(size):
-    noise, white = ColoredNoiseGenerator(0.31, ndim=len(size)), torch.randn(2, *size)
+    noise = ColoredNoiseGenerator(0.31, ndim=len(size))
+    white = torch.randn(2, *size)
     with torch.device("meta"):
-        colored, drawn = noise.colorize(white), noise.sample(white.shape)
+        colored = noise.colorize(white)
+        drawn = noise.sample(white.shape)
     assert torch.allclose(noise.whiten(colored), white, atol=1e-4) and drawn.isfinite().all()
 
 

@@ -36,10 +36,8 @@ def test_download_free_distances_have_their_closed_forms():
 
 def test_real_images_beat_blurred_and_noisy_ones_on_every_measure(leaves):
     pytest.importorskip("efficientnet_lite_pytorch")
-    evaluator, real = (
-        Evaluator(leaves, "efficientnet", max_reference=200),
-        load_images("dead-leaves", 8).read(range(200))[0],
-    )
+    evaluator = Evaluator(leaves, "efficientnet", max_reference=200)
+    real = load_images("dead-leaves", 8).read(range(200))[0]
     best = evaluator.score(real).scores
     for damaged in (torch.nn.functional.avg_pool2d(real, 3, 1, 1), real + 0.3 * torch.randn_like(real)):
         assert all(value > 1.5 * best[name] for name, value in evaluator.score(damaged).scores.items())
@@ -126,7 +124,8 @@ def test_speedup_counts_the_fewest_baseline_calls_that_are_good_enough():
 
 
 def test_compare_resumes_and_notices_new_weights(leaves, tmp_path):
-    pipeline, calls = small_pipeline(noise_eta=None), []
+    pipeline = small_pipeline(noise_eta=None)
+    calls = []
     pipeline.unet.register_forward_hook(lambda *_: calls.append(1))
 
     def run(steps):
@@ -168,13 +167,15 @@ def test_the_compare_command_writes_its_table_and_pictures(tmp_path, capsys):
 
 def test_recall_falls_when_a_mode_is_dropped_and_precision_does_not():
     rng = np.random.default_rng(0)
-    real, one_mode = rng.normal(size=(1000, 2)) + 50 * (np.arange(1000) % 2)[:, None], rng.normal(size=(1000, 2))
+    real = rng.normal(size=(1000, 2)) + 50 * (np.arange(1000) % 2)[:, None]
+    one_mode = rng.normal(size=(1000, 2))
     assert coverage(one_mode, real) > 0.95 and coverage(real, one_mode) == pytest.approx(0.5, abs=0.03)
 
 
 def test_copies_of_training_images_are_counted_also_when_mirrored_or_noisy(leaves):
     training = load_images("dead-leaves", 8)
-    evaluator, copied = Evaluator(leaves, "none", training_images=training), training.read(range(30))[0]
+    evaluator = Evaluator(leaves, "none", training_images=training)
+    copied = training.read(range(30))[0]
     samples = torch.cat(
         [copied[:15].flip(-1), copied[15:] + 0.02 * torch.randn(15, 3, 8, 8), leaves.read(range(70))[0]]
     )
@@ -183,10 +184,8 @@ def test_copies_of_training_images_are_counted_also_when_mirrored_or_noisy(leave
 
 
 def test_statistics_follow_the_feature_models_weights_and_outlive_an_earlier_cache(leaves, tmp_path, hub):
-    config, images = (
-        transformers.ResNetConfig(hidden_sizes=[8], depths=[1], embedding_size=8),
-        leaves.read(leaves.subset(32))[0],
-    )
+    config = transformers.ResNetConfig(hidden_sizes=[8], depths=[1], embedding_size=8)
+    images = leaves.read(leaves.subset(32))[0]
     for _ in range(2):
         transformers.AutoModel.from_config(config).save_pretrained(tmp_path / "features")
         (tmp_path / "features" / "preprocessor_config.json").write_text('{"size": 8}')

@@ -70,7 +70,8 @@ def test_revision_token_dtype_variant_and_overrides(hub):
         == load(dtype={"unet": torch.bfloat16}).unet.dtype
         == torch.bfloat16
     )
-    unet, scheduler = small_unet(), FlickerDDPMScheduler()
+    unet = small_unet()
+    scheduler = FlickerDDPMScheduler()
     assert load(unet=unet, scheduler=scheduler).components == {"unet": unet, "scheduler": scheduler}
     with pytest.raises(TypeError, match="Did you mean `revision`"):
         load(revison="main")

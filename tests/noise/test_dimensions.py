@@ -21,7 +21,8 @@ def matrix_of(function, size):
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize(("eta", "method"), [(0.01, "fft"), (0.2, "fft"), (3.0, "fft"), (0.2, "cholesky")])
 def test_the_factor_has_the_kernels_covariance_and_an_exact_inverse(size, eta, method):
-    noise, white = ColoredNoiseGenerator(eta, method, ndim=len(size)), torch.randn(2, 3, *size)
+    noise = ColoredNoiseGenerator(eta, method, ndim=len(size))
+    white = torch.randn(2, 3, *size)
     factor = matrix_of(noise.colorize, size)
     assert (factor @ factor.T - kernel(eta, *size)).abs().max() < 1e-4
     assert (noise.whiten(noise.colorize(white)) - white).abs().max() < 1e-4
@@ -32,7 +33,9 @@ def test_the_factor_has_the_kernels_covariance_and_an_exact_inverse(size, eta, m
 
 @pytest.mark.parametrize("size", [(2**20,), (128, 128, 128)])
 def test_a_large_grid_is_exact(size):
-    noise, impulse, white = ColoredNoiseGenerator(ndim=len(size)), torch.zeros(size), torch.randn(size)
+    noise = ColoredNoiseGenerator(ndim=len(size))
+    impulse = torch.zeros(size)
+    white = torch.randn(size)
     impulse[(9,) * len(size)] = 1
     distance = sum(torch.meshgrid(*((torch.arange(n) - 9).abs() for n in size), indexing="ij"))
     assert (noise.colorize(noise.colorize(impulse, transpose=True)) - (distance + 1) ** -0.2).abs().max() < 1e-4

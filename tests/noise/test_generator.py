@@ -53,7 +53,8 @@ def test_both_fast_paths_apply_the_factor_that_the_format_defines(cls, size):
 
 
 def test_a_megapixel_grid_is_exact():
-    noise, impulse = ColoredNoiseGenerator(), torch.zeros(1, 1024, 1024)
+    noise = ColoredNoiseGenerator()
+    impulse = torch.zeros(1, 1024, 1024)
     impulse[0, 100, 900] = 1
     row_of_factor = _cache.apply_factor(impulse, noise._key, False, True)
     distance = (torch.arange(1024)[:, None] - 100).abs() + (torch.arange(1024) - 900).abs()
@@ -95,7 +96,8 @@ def test_an_image_depends_on_its_own_generator_alone(size):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_layout_precision_and_autocast_do_not_change_the_result(method):
-    noise, white = ColoredNoiseGenerator(method=method), torch.randn(2, 9, 6, 4).permute(0, 3, 2, 1)
+    noise = ColoredNoiseGenerator(method=method)
+    white = torch.randn(2, 9, 6, 4).permute(0, 3, 2, 1)
     expected = noise.colorize(white.contiguous())
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(noise.colorize(white), expected)
@@ -106,7 +108,8 @@ def test_layout_precision_and_autocast_do_not_change_the_result(method):
 
 @pytest.mark.parametrize("size", [(3, 4), (1, 129)])
 def test_gradients_are_right_even_after_a_first_use_in_inference_mode(size):
-    noise, x = ColoredNoiseGenerator(0.31), torch.randn(size, dtype=torch.float64, requires_grad=True)
+    noise = ColoredNoiseGenerator(0.31)
+    x = torch.randn(size, dtype=torch.float64, requires_grad=True)
     with torch.inference_mode():
         noise.colorize(x.detach())
     assert torch.autograd.gradcheck(noise.colorize, x, fast_mode=True)
@@ -121,7 +124,8 @@ def test_the_cache_is_bounded():
 
 @pytest.mark.parametrize("options", [{"eta": 0.7, "method": "cholesky"}, {"spectrum": torch.rand(4, 5) + 0.1}])
 def test_copies_and_saved_configs_give_the_same_noise(options, tmp_path):
-    noise, white = ColoredNoiseGenerator(**options), torch.randn(4, 5)
+    noise = ColoredNoiseGenerator(**options)
+    white = torch.randn(4, 5)
     noise.save_pretrained(tmp_path)
     copies = [copy.deepcopy(noise), pickle.loads(pickle.dumps(noise)), ColoredNoiseGenerator.from_config(noise.config)]
     for other in [*copies, ColoredNoiseGenerator.from_pretrained(tmp_path)]:
@@ -134,7 +138,8 @@ def test_positional_arguments_survive_a_config():
 
 def test_a_given_spectrum_is_the_variance_of_each_dct_mode():
     spectrum = torch.rand(4, 6).double() + 0.1
-    noise, basis = ColoredNoiseGenerator(spectrum=spectrum, high_frequency_boost=2), dct_basis(4, 6)
+    noise = ColoredNoiseGenerator(spectrum=spectrum, high_frequency_boost=2)
+    basis = dct_basis(4, 6)
     boosted = spectrum * (1 + 2 * ((torch.arange(4)[:, None] / 4) ** 2 + (torch.arange(6) / 6) ** 2))
     factor = matrix_of(noise.colorize, 4, 6)
     assert torch.allclose(basis @ factor @ factor.T @ basis.T, boosted.flatten().diag(), atol=1e-5)

@@ -51,7 +51,9 @@ def test_guidance_is_one_batched_call_against_the_null_class():
 
 
 def test_latents_are_white_and_the_callback_can_change_the_sample():
-    pipeline, white, seen = small_pipeline(), torch.randn(2, 3, 8, 8), []
+    pipeline = small_pipeline()
+    white = torch.randn(2, 3, 8, 8)
+    seen = []
     calls = record_calls(pipeline)
 
     def callback(_, index, timestep, tensors):

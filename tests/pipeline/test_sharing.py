@@ -32,7 +32,8 @@ def test_another_threads_call_changes_nothing(scheduler):
 
 
 def test_a_callback_gets_the_tensors_that_it_names():
-    pipeline, seen = small_pipeline(), []
+    pipeline = small_pipeline()
+    seen = []
     options = {"callback_on_step_end": lambda *arguments: seen.append(arguments[3]), "output_type": "latent"}
     images = seeded(pipeline, callback_on_step_end_tensor_inputs=["noise_pred", "pred_original_sample"], **options)
     assert set(seen[0]) == {"noise_pred", "pred_original_sample"}

@@ -20,8 +20,10 @@ SCHEDULERS = {
 @pytest.mark.parametrize("timestep", [3, 80, 149])
 @pytest.mark.parametrize("size", [(6, 9), (32, 32)])
 def test_the_output_with_no_loss_gives_the_image_back(name, timestep, size):
-    process, (clean, white) = SCHEDULERS[name]().process, torch.randn(2, 2, 3, *size)
-    sample, level = process.add_noise(clean, white, timestep), process.level(timestep)
+    process = SCHEDULERS[name]().process
+    (clean, white) = torch.randn(2, 2, 3, *size)
+    sample = process.add_noise(clean, white, timestep)
+    level = process.level(timestep)
     output = process.output_from_clean(clean, sample, level)
     assert process.loss(output, clean, white, timestep) < 1e-6
     assert torch.allclose(process.clean_from_output(output, sample, level), clean, atol=1e-3)

@@ -7,7 +7,8 @@ from support.models import seeded, small_unet
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
 
-DATA, NOISE = gaussian.data_covariance(), gaussian.kernel(0.2, 4, 4)
+DATA = gaussian.data_covariance()
+NOISE = gaussian.kernel(0.2, 4, 4)
 
 
 def flow_pipeline(**options):
@@ -32,7 +33,8 @@ def loop(scheduler, network, sample):
 )
 def test_output_covariance_matches_the_closed_form(options):
     pipeline = flow_pipeline(timestep_spacing="trailing", **options)
-    samples, covariance = gaussian.draws(pipeline, 20_000, num_inference_steps=6), NOISE
+    samples = gaussian.draws(pipeline, 20_000, num_inference_steps=6)
+    covariance = NOISE
     shift = options.get("shift", 1)
     sigmas = [shift * k / (6 + (shift - 1) * k) for k in range(6, -1, -1)]
     for now, then in zip(sigmas, sigmas[1:], strict=False):  # noqa: RUF007
@@ -54,8 +56,10 @@ def test_many_steps_reach_the_data_and_the_second_order_gets_there_sooner():
 
 @pytest.mark.parametrize("second_order", [False, True])
 def test_a_hand_written_loop_equals_the_pipeline_and_survives_a_white_start(second_order):
-    pipeline, white = flow_pipeline(second_order=second_order), torch.randn(8000, 1, 4, 4)
-    scheduler, network = pipeline.scheduler, pipeline.unet.function
+    pipeline = flow_pipeline(second_order=second_order)
+    white = torch.randn(8000, 1, 4, 4)
+    scheduler = pipeline.scheduler
+    network = pipeline.unet.function
     expected = pipeline(latents=white, num_inference_steps=60, output_type="latent").images
     scheduler.set_timesteps(60)
     agree = torch.isclose(loop(scheduler, network, scheduler.noise.colorize(white)), expected, atol=1e-3)
@@ -67,7 +71,8 @@ def test_a_hand_written_loop_equals_the_pipeline_and_survives_a_white_start(seco
     "options", [{}, {"shift": 3.0, "use_karras_sigmas": True}, {"stochastic_sampling": True}, {"invert_sigmas": True}]
 )
 def test_white_weights_sample_as_with_the_stock_scheduler(options, caplog):
-    stock, tokens = FlowMatchEulerDiscreteScheduler(**options), torch.randn(2, 5, 3)
+    stock = FlowMatchEulerDiscreteScheduler(**options)
+    tokens = torch.randn(2, 5, 3)
     ours = FlickerFlowMatchScheduler.from_config(stock.config)
     assert "samples as the stock scheduler" in caplog.text and isinstance(ours, FlowMatchEulerDiscreteScheduler)
     results = []
@@ -79,7 +84,8 @@ def test_white_weights_sample_as_with_the_stock_scheduler(options, caplog):
 
 
 def test_a_stock_training_loop_converts_by_its_scheduler_line():
-    scheduler, (clean, white, output) = FlickerFlowMatchScheduler(predict_white_noise=True), torch.randn(3, 2, 1, 4, 4)
+    scheduler = FlickerFlowMatchScheduler(predict_white_noise=True)
+    (clean, white, output) = torch.randn(3, 2, 1, 4, 4)
     timesteps = torch.tensor([123.4, 1000.0])
     share = timesteps.view(2, 1, 1, 1) / 1000
     expected = (1 - share) * clean + share * scheduler.noise.colorize(white)
@@ -89,7 +95,8 @@ def test_a_stock_training_loop_converts_by_its_scheduler_line():
 
 
 def test_the_loss_is_whitened():
-    scheduler, (clean, white, output) = FlickerFlowMatchScheduler(), torch.randn(3, 1, 1, 4, 4).double()
+    scheduler = FlickerFlowMatchScheduler()
+    (clean, white, output) = torch.randn(3, 1, 1, 4, 4).double()
     residual = (output - scheduler.noise.colorize(white) + clean).flatten()
     expected = residual @ torch.linalg.solve(NOISE, residual) / 16
     assert torch.allclose(scheduler.training_loss(output, clean, white, torch.tensor([5.5])), expected)

@@ -14,7 +14,8 @@ def test_loss_is_the_mahalanobis_norm_of_the_residual(kind, method):
     options = {"predict_white_noise": True} if kind == "white" else {"prediction_type": kind}
     scheduler = FlickerDDPMScheduler(noise_method=method, **options)
     output, clean, white = torch.randn(3, *SHAPE, dtype=torch.float64)
-    level, colored = scheduler.alphas_cumprod[TIMESTEPS].double().view(-1, 1, 1, 1), scheduler.noise.colorize(white)
+    level = scheduler.alphas_cumprod[TIMESTEPS].double().view(-1, 1, 1, 1)
+    colored = scheduler.noise.colorize(white)
     velocity = level.sqrt() * colored - (1 - level).sqrt() * clean
     assert torch.allclose(scheduler.get_velocity(clean, white, TIMESTEPS), velocity)
     assert torch.allclose(
@@ -37,7 +38,8 @@ def test_half_precision_still_gets_noise_at_the_first_timestep(dtype):
 
 
 def test_the_loss_stays_in_float32_under_autocast():
-    scheduler, (output, clean, white) = FlickerDDPMScheduler(), torch.randn(3, *SHAPE)
+    scheduler = FlickerDDPMScheduler()
+    (output, clean, white) = torch.randn(3, *SHAPE)
     with torch.autocast("cpu", torch.bfloat16):
         loss = scheduler.training_loss(output.bfloat16(), clean, white, TIMESTEPS)
     assert torch.equal(loss, scheduler.training_loss(output.bfloat16().float(), clean, white, TIMESTEPS))
@@ -52,7 +54,8 @@ def test_noising_and_the_loss_compile_without_graph_breaks(shape):
         return scheduler.training_loss(scheduler.add_noise(clean * weights, white, TIMESTEPS), clean, white, TIMESTEPS)
 
     weights = torch.randn(shape, requires_grad=True)
-    compiled, eager = torch.compile(loss, fullgraph=True, backend="aot_eager")(weights), loss(weights)
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")(weights)
+    eager = loss(weights)
     assert torch.allclose(compiled, eager)
     assert torch.allclose(torch.autograd.grad(compiled, weights)[0], torch.autograd.grad(eager, weights)[0], atol=1e-5)
 
@@ -91,6 +94,7 @@ def test_bad_training_input_is_named(shape, timesteps, message):
 
 
 def test_the_prediction_type_can_be_registered_later_as_training_scripts_do():
-    scheduler, (clean, white) = FlickerDDPMScheduler(), torch.randn(2, *SHAPE)
+    scheduler = FlickerDDPMScheduler()
+    (clean, white) = torch.randn(2, *SHAPE)
     scheduler.register_to_config(prediction_type="v_prediction")
     assert scheduler.training_loss(scheduler.get_velocity(clean, white, TIMESTEPS), clean, white, TIMESTEPS) < 1e-9

@@ -9,7 +9,8 @@ from support.models import as_tensor
 
 from flicker_diffusers import FlickerDDPMScheduler
 
-DATA, NOISE = gaussian.data_covariance(), gaussian.kernel(0.2, 4, 4)
+DATA = gaussian.data_covariance()
+NOISE = gaussian.kernel(0.2, 4, 4)
 STOCK_OPTIONS = [
     *({"beta_schedule": name} for name in ("linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid", "laplace")),
     *({"variance_type": name} for name in ("fixed_small_log", "fixed_large", "learned", "learned_range")),
@@ -22,7 +23,8 @@ STOCK_OPTIONS = [
 
 
 def run_steps(scheduler, channels=2):
-    data, generator = torch.Generator().manual_seed(0), torch.Generator().manual_seed(1)
+    data = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(1)
     sample = torch.randn(2, 2, 4, 4, generator=data)
     for timestep in scheduler.timesteps:
         sample = scheduler.step(torch.rand(2, channels, 4, 4, generator=data), timestep, sample, generator).prev_sample
@@ -86,13 +88,15 @@ def test_output_covariance_matches_the_closed_form(options):
 
 def test_clipping_is_done_on_pixels():
     scheduler = FlickerDDPMScheduler(predict_white_noise=True)
-    (output, sample), level = torch.randn(2, 1, 1, 4, 4), scheduler.alphas_cumprod[90]
+    (output, sample) = torch.randn(2, 1, 1, 4, 4)
+    level = scheduler.alphas_cumprod[90]
     expected = ((sample - (1 - level).sqrt() * scheduler.noise.colorize(output)) / level.sqrt()).clamp(-1, 1)
     assert torch.allclose(scheduler.step(output, 90, sample).pred_original_sample, expected, atol=1e-5)
 
 
 def test_the_stock_pipeline_and_its_default_steps_give_the_same_distribution():
-    scheduler, data = FlickerDDPMScheduler(clip_sample=False), DATA / 8  # small enough to escape the final clamp
+    scheduler = FlickerDDPMScheduler(clip_sample=False)
+    data = DATA / 8  # small enough to escape the final clamp
     stock = gaussian.ideal_pipeline(scheduler, data, NOISE, cls=DDPMPipeline)
     with pytest.warns(UserWarning, match="1000 is more than the 150.*Running 150"):
         samples = as_tensor(stock(8000, output_type="pt").images) * 2 - 1
@@ -101,7 +105,8 @@ def test_the_stock_pipeline_and_its_default_steps_give_the_same_distribution():
 
 
 def test_only_a_white_start_is_replaced_and_no_state_is_kept():
-    scheduler, white = FlickerDDPMScheduler(), torch.randn(40, 3, 8, 8)
+    scheduler = FlickerDDPMScheduler()
+    white = torch.randn(40, 3, 8, 8)
     noised = scheduler.add_noise(torch.rand_like(white) * 2 - 1, white, torch.tensor(149))
     starts = torch.cat([white, scheduler.noise.colorize(white), noised])
     for _ in range(2):
@@ -118,7 +123,8 @@ def test_one_step_from_a_white_start_is_an_error():
 
 
 def test_bad_timesteps_are_named():
-    scheduler, x = FlickerDDPMScheduler(), torch.randn(1, 1, 4, 4)
+    scheduler = FlickerDDPMScheduler()
+    x = torch.randn(1, 1, 4, 4)
     scheduler.set_timesteps(10)
     with pytest.raises(ValueError, match="148 is not on this scheduler's grid"):
         scheduler.step(x, 148, x)
@@ -136,6 +142,7 @@ def test_noise_prediction_without_signal_is_refused():
 
 @pytest.mark.parametrize("options", [{}, {"trained_noise": "white"}])
 def test_a_step_reads_nothing_back_from_the_device(options):
-    scheduler, x = FlickerDDPMScheduler(**options), torch.empty(2, 3, 8, 8, device="meta")  # reading one raises
+    scheduler = FlickerDDPMScheduler(**options)
+    x = torch.empty(2, 3, 8, 8, device="meta")  # reading one raises
     for timestep in (149, 20):
         assert scheduler.step(x, timestep, x).prev_sample.shape == x.shape

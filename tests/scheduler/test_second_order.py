@@ -32,14 +32,17 @@ def run(scheduler, sample, timesteps):
 
 def test_without_color_it_is_the_stock_stochastic_dpm_solver():
     stock = diffusers.DPMSolverMultistepScheduler.from_config(STOCK, algorithm_type="sde-dpmsolver++")
-    ours, start = swapped(20, noise_eta=None, second_order=True), torch.randn(2, 1, 4, 4)
+    ours = swapped(20, noise_eta=None, second_order=True)
+    start = torch.randn(2, 1, 4, 4)
     stock.set_timesteps(20)
     results = [run(scheduler, start, scheduler.timesteps) for scheduler in (ours, stock)]
     assert torch.allclose(*results, rtol=1e-3, atol=1e-2)
 
 
 def test_a_run_that_starts_midway_or_reuses_the_scheduler_has_no_stale_history():
-    used, start, other = swapped(), torch.randn(2, 1, 4, 4), torch.randn(2, 1, 4, 4)
+    used = swapped()
+    start = torch.randn(2, 1, 4, 4)
+    other = torch.randn(2, 1, 4, 4)
     grid = used.timesteps
     for stop, begin in [(8, 0), (3, 3), (3, 0), (5, 2)]:
         run(used, other, grid[:stop])
@@ -47,7 +50,9 @@ def test_a_run_that_starts_midway_or_reuses_the_scheduler_has_no_stale_history()
 
 
 def test_a_refiner_goes_on_from_its_base_with_one_first_order_step():
-    base, refiner, start = swapped(), swapped(), torch.randn(2, 1, 4, 4)
+    base = swapped()
+    refiner = swapped()
+    start = torch.randn(2, 1, 4, 4)
     handed = run(base, start, base.timesteps[:4])
     first_order = one_step(swapped(second_order=False), base.timesteps[4], handed)
     assert torch.equal(one_step(refiner, base.timesteps[4], handed), first_order)
@@ -55,11 +60,15 @@ def test_a_refiner_goes_on_from_its_base_with_one_first_order_step():
 
 
 def test_interleaved_runs_and_edited_pixels_never_borrow_anothers_history():
-    shared, plain, (a, b) = swapped(), swapped(second_order=False), torch.randn(2, 2, 1, 8, 8)
+    shared = swapped()
+    plain = swapped(second_order=False)
+    (a, b) = torch.randn(2, 2, 1, 8, 8)
     first, second = shared.timesteps[2:4]
-    a, b = one_step(shared, first, a), one_step(shared, first, b)
+    a = one_step(shared, first, a)
+    b = one_step(shared, first, b)
     assert torch.equal(one_step(shared, second, a), one_step(plain, second, a))
-    shared, plain = swapped(noise_eta=None, second_order=True), swapped(noise_eta=None)
+    shared = swapped(noise_eta=None, second_order=True)
+    plain = swapped(noise_eta=None)
     edited = one_step(shared, first, b)
     edited[..., :4] = 0.5
     same = one_step(shared, second, edited) == one_step(plain, second, edited)
@@ -67,7 +76,9 @@ def test_interleaved_runs_and_edited_pixels_never_borrow_anothers_history():
 
 
 def test_the_second_order_brings_colored_weights_closer_to_gaussian_data():
-    data, noise, errors = gaussian.data_covariance(), gaussian.kernel(0.2, 4, 4), []
+    data = gaussian.data_covariance()
+    noise = gaussian.kernel(0.2, 4, 4)
+    errors = []
     for second_order in (None, True):
         scheduler = FlickerDDPMScheduler(400, beta_end=0.03, clip_sample=False, second_order=second_order)
         samples = gaussian.draws(gaussian.ideal_pipeline(scheduler, data, noise), 20_000, num_inference_steps=20)
@@ -82,7 +93,8 @@ def test_our_pipeline_and_a_stock_one_take_the_same_steps():
 
 @pytest.mark.parametrize("cls", [FlickerDDPMScheduler, FlickerFlowMatchScheduler])
 def test_each_image_can_have_its_own_timestep(cls):
-    scheduler, (output, sample) = cls(), torch.randn(2, 3, 1, 4, 4)
+    scheduler = cls()
+    (output, sample) = torch.randn(2, 3, 1, 4, 4)
     scheduler.set_timesteps(10)
     timesteps = scheduler.timesteps[[4, 9, 4]]
 
@@ -114,11 +126,9 @@ def test_the_swaps_advice_on_training_works_to_the_letter(options, caplog):
     config = diffusers.DDPMScheduler(**options).config
     FlickerDDPMScheduler.from_config(config)
     advised = eval("dict(" + re.search("pass (.*) to from_config", caplog.text)[1] + ")")
-    scheduler, (clean, white), t = (
-        FlickerDDPMScheduler.from_config(config, **advised),
-        torch.randn(2, 1, 1, 4, 4),
-        torch.tensor([300]),
-    )
+    scheduler = FlickerDDPMScheduler.from_config(config, **advised)
+    (clean, white) = torch.randn(2, 1, 1, 4, 4)
+    t = torch.tensor([300])
     target = scheduler.get_velocity(clean, white, t) if "training_loss" in caplog.text else white
     found = scheduler.step(target, t, scheduler.add_noise(clean / 9, white, t)) if not options else None
     assert scheduler.process.noise is not None and scheduler.training_loss(target, clean, white, t) < 1e-8
@@ -126,7 +136,8 @@ def test_the_swaps_advice_on_training_works_to_the_letter(options, caplog):
 
 
 def test_the_swap_stops_extrapolating_where_the_noise_is_faint():
-    schedulers, start = [swapped(150), swapped(150, second_order=False)], torch.randn(2, 1, 4, 4)
+    schedulers = [swapped(150), swapped(150, second_order=False)]
+    start = torch.randn(2, 1, 4, 4)
     grid = schedulers[0].timesteps
     assert torch.equal(*(run(scheduler, start, grid[-4:]) for scheduler in schedulers))
     assert not torch.equal(*(run(scheduler, start, grid[-8:]) for scheduler in schedulers))

@@ -7,7 +7,7 @@ from support.models import UNET, seeded, small_unet
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
 from flicker_diffusers import FlickerDDPMScheduler
-from flicker_diffusers.noise._dct import dct
+from flicker_diffusers.noise import dct
 
 SOURCES = ["DDPM", "DDIM", "PNDM", "EulerDiscrete", "DPMSolverMultistep"]
 SD = {"beta_start": 0.00085, "beta_end": 0.012, "beta_schedule": "scaled_linear", "steps_offset": 1}
@@ -46,7 +46,8 @@ def test_a_step_keeps_the_white_marginal_and_redraws_the_stated_share():
     scheduler = FlickerDDPMScheduler.from_config(DDPMScheduler(clip_sample=False).config)
     scheduler.set_timesteps(timesteps=[400, 300])
     now, then = scheduler.alphas_cumprod[[400, 300]]
-    clean, white = torch.rand(1, 1, 4, 4), torch.randn(40_000, 1, 4, 4)
+    clean = torch.rand(1, 1, 4, 4)
+    white = torch.randn(40_000, 1, 4, 4)
     result = scheduler.step(white, 400, now.sqrt() * clean + (1 - now).sqrt() * white).prev_sample
     noise = (result - then.sqrt() * clean) / (1 - then).sqrt()
     assert gaussian.covariance_error(gaussian.covariance_of(noise), torch.eye(16).double()) < 0.05
@@ -56,7 +57,8 @@ def test_a_step_keeps_the_white_marginal_and_redraws_the_stated_share():
 
 
 def test_swapped_sampling_of_gaussian_data_is_closer_than_stock_ddpm():
-    data, errors = gaussian.data_covariance(), []
+    data = gaussian.data_covariance()
+    errors = []
     source = DDPMScheduler(clip_sample=False)
     for scheduler in (source, FlickerDDPMScheduler.from_config(source.config)):
         samples = gaussian.draws(
@@ -68,7 +70,8 @@ def test_swapped_sampling_of_gaussian_data_is_closer_than_stock_ddpm():
 
 def assert_swap_colors_the_steps(pipeline, generate):
     """The swap runs; with η so large that the noise is white it equals stock DDPM; with η = 0.2 it does not."""
-    config, images = pipeline.scheduler.config, []
+    config = pipeline.scheduler.config
+    images = []
     pipeline.set_progress_bar_config(disable=True)
     swapped = FlickerDDPMScheduler.from_config(config)
     plain = DDPMScheduler.from_config(swapped.config, variance_type="fixed_small")

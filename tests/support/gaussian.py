@@ -36,7 +36,8 @@ class FunctionModel(UNet2DModel):
     def __init__(self, function, size=(4, 4), channels=1):
         torch.nn.Module.__init__(self)
         self.register_to_config(sample_size=size, in_channels=channels)
-        self.anchor, self.function = torch.nn.Parameter(torch.zeros(())), function
+        self.anchor = torch.nn.Parameter(torch.zeros(()))
+        self.function = function
 
     def forward(self, sample, timestep):
         return SimpleNamespace(sample=self.function(sample, timestep))
@@ -44,7 +45,8 @@ class FunctionModel(UNet2DModel):
 
 def ideal_velocity(scheduler, data, noise, size, mean):
     def function(sample, timestep):
-        share, x = float(timestep) / len(scheduler), sample.flatten(1).double()
+        share = float(timestep) / len(scheduler)
+        x = sample.flatten(1).double()
         solved = torch.linalg.solve((1 - share) ** 2 * data + share**2 * noise, (x - (1 - share) * mean).T).T
         clean, colored = (
             part.view(sample.shape) for part in (mean + (1 - share) * solved @ data, share * solved @ noise)
@@ -59,13 +61,15 @@ def ideal_velocity(scheduler, data, noise, size, mean):
 def ideal_denoiser(scheduler, data, noise, size=(4, 4), mean=0.0):
     if "shift" in scheduler.config:
         return ideal_velocity(scheduler, data, noise, size, mean)
-    levels, config = scheduler.alphas_cumprod.double().numpy(), scheduler.config
+    levels = scheduler.alphas_cumprod.double().numpy()
+    config = scheduler.config
 
     def function(sample, timestep):
         level = float(np.interp(float(timestep), np.arange(len(levels)), levels))
         x = sample.flatten(1).double()
         solved = torch.linalg.solve(level * data + (1 - level) * noise, (x - level**0.5 * mean).T).T
-        clean, colored = mean + level**0.5 * solved @ data, (1 - level) ** 0.5 * solved @ noise
+        clean = mean + level**0.5 * solved @ data
+        colored = (1 - level) ** 0.5 * solved @ noise
         velocity = level**0.5 * colored - (1 - level) ** 0.5 * clean
         output = {"epsilon": colored, "sample": clean, "v_prediction": velocity}[config.prediction_type].view(
             sample.shape

@@ -14,8 +14,14 @@ TOKEN = "hf_standInToken0123456789"
 
 class StandInHub:
     def __init__(self):
-        self.repos, self.private, self.blobs, self.fail_commits, self.requests = {}, set(), {}, False, 0
-        self.refusals, self.downloads, self.mirrored = {}, [], set()
+        self.repos = {}
+        self.private = set()
+        self.blobs = {}
+        self.fail_commits = False
+        self.requests = 0
+        self.refusals = {}
+        self.downloads = []
+        self.mirrored = set()
         server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"hub": self}))
         self.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -74,7 +80,9 @@ class _Handler(BaseHTTPRequestHandler):
         self.reply({})
 
     def do_POST(self):
-        hub, route, body = self.hub, self.route, self.body()
+        hub = self.hub
+        route = self.route
+        body = self.body()
         if route == "/api/validate-yaml":
             return self.reply({})
         if match := re.fullmatch("/api/(datasets/.+)/paths-info/.+", route):

@@ -13,11 +13,16 @@ from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 from flicker_diffusers.process import ForwardProcess
-from flicker_diffusers.training import DistillationSettings, TrainingSettings, _learner, _reports, distill, train
+from flicker_diffusers.training import DistillationSettings, TrainingSettings, distill, train
+from flicker_diffusers.training.loop import _learner, _reports
 
-settings, root, rank = json.loads(sys.argv[1]), Path(sys.argv[2]), os.environ["RANK"]
+settings = json.loads(sys.argv[1])
+root = Path(sys.argv[2])
+rank = os.environ["RANK"]
 seen = {"images": [], "noise": [], "weights": []}
-add_noise, update, preview = ForwardProcess.add_noise, _learner.Learner.update, _reports.Reporter.preview
+add_noise = ForwardProcess.add_noise
+update = _learner.Learner.update
+preview = _reports.Reporter.preview
 
 
 def recording_add_noise(self, clean, noise, timesteps):
@@ -32,7 +37,8 @@ def recording_update(self, batches):
     return loss
 
 
-ForwardProcess.add_noise, _learner.Learner.update = recording_add_noise, recording_update
+ForwardProcess.add_noise = recording_add_noise
+_learner.Learner.update = recording_update
 _reports.Reporter.preview = lambda *arguments: time.sleep(1) or preview(*arguments)
 
 train(TrainingSettings.from_preset(**settings, output_dir=str(root / "whole")))
@@ -54,7 +60,8 @@ save_file({"weights": seen["weights"][-1]}, root / f"student-rank-{rank}")
 checkpoint = str(root / "student" / "checkpoint-3")
 distill(DistillationSettings(**student, output_dir=str(root / "student-resumed"), resume_from_checkpoint=checkpoint))
 
-pipeline, real = FlickerDDPMPipeline.from_pretrained(root / "whole"), load_images(settings["dataset_name"])
+pipeline = FlickerDDPMPipeline.from_pretrained(root / "whole")
+real = load_images(settings["dataset_name"])
 scores = {
     name: Evaluator(real, "none", batch_size=4, distributed=shared)
     .evaluate(pipeline, 11, num_inference_steps=2)

@@ -68,7 +68,8 @@ def test_clips_come_back_as_animations():
 @pytest.mark.parametrize("cls", [FlickerDDPMScheduler, FlickerFlowMatchScheduler])
 @pytest.mark.parametrize(("ndim", "size"), [(1, (9,)), (3, (2, 3, 2)), (2, (2, 3, 2))])
 def test_the_forward_noise_has_the_kernel_of_its_axes(cls, ndim, size):
-    scheduler, white = cls(noise_ndim=ndim), torch.eye(int(np.prod(size))).view(-1, 1, *size)
+    scheduler = cls(noise_ndim=ndim)
+    white = torch.eye(int(np.prod(size))).view(-1, 1, *size)
     factor = (
         scheduler.process.add_noise(0 * white, white, 100).flatten(1).double() / scheduler.process.level(100).noise
     )
@@ -77,7 +78,9 @@ def test_the_forward_noise_has_the_kernel_of_its_axes(cls, ndim, size):
 
 
 def test_a_shallow_volume_has_right_gradients_in_bf16():
-    network, sample, gradients = FlickerUNetNDModel(ndim=3), torch.randn(2, 1, 8, 9, 10), []
+    network = FlickerUNetNDModel(ndim=3)
+    sample = torch.randn(2, 1, 8, 9, 10)
+    gradients = []
     for enabled in (False, True):
         with torch.autocast("cpu", torch.bfloat16, enabled):
             loss = network(sample, 5).sample.float().square().mean()

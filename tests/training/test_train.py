@@ -15,7 +15,7 @@ from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.cli import main
 from flicker_diffusers.cli._parsing import parse_settings
 from flicker_diffusers.training import TrainingSettings, train
-from flicker_diffusers.training._presets import NETWORKS
+from flicker_diffusers.training.presets import NETWORKS
 
 
 def run(toy, folder, **overrides):
@@ -106,7 +106,8 @@ def test_fine_tuning_starts_from_the_pretrained_function(toy, tmp_path, source, 
     diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler()).save_pretrained(tmp_path / "white")
     options = {"model_config_name_or_path": None, "pretrained_model_name_or_path": str(tmp_path / "white")}
     tuned = run(toy, tmp_path / "out", preset="paper", learning_rate=1e-12, class_conditional=conditional, **options)
-    x, labels = torch.randn(1, 3, 8, 8), torch.tensor([1]) if conditional else None
+    x = torch.randn(1, 3, 8, 8)
+    labels = torch.tensor([1]) if conditional else None
     assert torch.allclose(tuned.unet(x, 9, labels).sample, unet(x, 9).sample[:, :3], atol=1e-5)
     assert tuned.scheduler.config.predict_white_noise and tuned.scheduler.config.trained_noise == "colored"
 

@@ -1,0 +1,59 @@
+"""Files and requests: atomic writes, hashes, the marks on our outputs, and brief questions to the Hub.
+
+Importing it loads no torch, so the command line can use it before it starts work. The module `configs`, which
+does load diffusers, has the guards around diffusers' config files.
+"""
+
+from ._files import (
+    PARTIAL_PREFIX,
+    StrPath,
+    atomic_file,
+    atomic_folder,
+    read_json,
+    remove,
+    scratch_folder,
+    settle,
+    to_json,
+    write_json,
+    write_text,
+)
+from ._hashing import file_hash
+from ._outputs import check_files, check_folder, mark, writer_in, writer_of
+from ._remote import (
+    HubUnreachableError,
+    ask_hub,
+    cache_root,
+    could_be_hub_id,
+    explain,
+    refuse_public,
+    status_of,
+    within_seconds,
+)
+
+__all__ = [
+    "PARTIAL_PREFIX",
+    "HubUnreachableError",
+    "StrPath",
+    "ask_hub",
+    "atomic_file",
+    "atomic_folder",
+    "cache_root",
+    "check_files",
+    "check_folder",
+    "could_be_hub_id",
+    "explain",
+    "file_hash",
+    "mark",
+    "read_json",
+    "refuse_public",
+    "remove",
+    "scratch_folder",
+    "settle",
+    "status_of",
+    "to_json",
+    "within_seconds",
+    "write_json",
+    "write_text",
+    "writer_in",
+    "writer_of",
+]

@@ -1,0 +1,89 @@
+"""What only old files and old arguments need. The main paths call in here, and otherwise know today's forms alone."""
+
+import json
+import sys
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+# The results of format 1 carry no mark, and are known by one of their keys.
+_UNMARKED_RESULTS = {"spectrum": "eta_corrected", "analyze": "models", "compare": "baseline", "evaluate": "extractor"}
+# What a checkpoint of format 1 means by not naming these.
+_FIRST_IDENTITY = {"objective": "train", "process": "ddpm", "optimizer": "adamw", "network": "UNet2DModel"}
+# What a data cache of format 1 means by not naming these.
+_FIRST_CACHE_FACTS = {"value_range": (0.0, 255.0), "sample_rate": None, "notes": (), "has_alpha": False}
+
+# How each earlier revision of a preset differs from the present one.
+PRESET_SETTINGS: dict[tuple[str, int | None], dict[str, Any]] = {
+    ("small", 1): {"optimizer": "adamw", "adam_weight_decay": 1e-4, "num_epochs": 14},
+}
+PRESET_NETWORKS: dict[tuple[str, int | None], dict[str, Any]] = {
+    ("small", 1): {"block_out_channels": (16, 32, 64, 96), "whitened_view": False},
+}
+
+
+def keep_import_paths(package: str, *modules: ModuleType) -> None:
+    """Let `modules`, which live in a subpackage, also be imported from `package` itself."""
+    for module in modules:
+        name = module.__name__.rpartition(".")[2]
+        sys.modules[f"{package}.{name}"] = module
+        setattr(sys.modules[package], name, module)
+
+
+def size_with(size: tuple[int, ...], height: int | None, width: int | None) -> tuple[int, ...]:
+    """A grid's size, for callers that give it as `height=` and `width=`."""
+    named = [side for side in (height, width) if side is not None]
+    return (*size, *named)
+
+
+def is_unmarked_result(path: Path, command: str) -> bool:
+    """Whether a file without a mark is the JSON result of `command`."""
+    with suppress(OSError, ValueError, TypeError):
+        result = json.loads(path.read_bytes())
+        return "format_version" in result and _UNMARKED_RESULTS.get(command) in result
+    return False
+
+
+def cache_facts(meta: Mapping[str, Any]) -> dict[str, Any]:
+    """A data cache's meta.json, with all of today's keys."""
+    return {**_FIRST_CACHE_FACTS, **meta}
+
+
+def checkpoint_identity(state: Mapping[str, Any]) -> dict[str, Any]:
+    """What a checkpoint's run must not change, with all of today's keys."""
+    return _FIRST_IDENTITY | state["identity"]
+
+
+def checkpoint_preset_revision(settings: Mapping[str, Any]) -> int:
+    """A checkpoint that names no revision of its preset has the first."""
+    return settings.get("preset_revision") or 1
+
+
+def checkpoint_description(
+    state: Mapping[str, Any], unet_keys: Collection[str], scheduler_keys: Collection[str]
+) -> dict[str, Any]:
+    """The pipeline of a checkpoint of format 1, which has no description, but says as much in other words."""
+    identity = state["identity"]
+    settings = state["settings"]
+    scheduler = {key: identity[key] for key in scheduler_keys if key in identity}
+    scheduler |= {key: settings[key] for key in ("variance_type", "clip_sample")}
+    training_info = {"steps": state["step"]}
+    if identity["class_names"] and settings["label_dropout"]:
+        training_info["guidance_scale"] = settings["guidance_scale"]
+    return {
+        "unet": {key: identity[key] for key in unet_keys if key in identity},
+        "scheduler": scheduler,
+        "id2label": dict(enumerate(identity["class_names"])) or None,
+        "training_info": training_info,
+    }
+
+
+def matching_drifts(prediction: str, gain_limit: float | None) -> bool:
+    """Whether a distillation of format 2 must do without distribution matching.
+
+    Its student has no gain limit, and an image computed plainly from predicted noise moves far for a small change of
+    the weights.
+    """
+    return prediction == "epsilon" and gain_limit is None

@@ -1,0 +1,180 @@
+"""Labels and splits from a table beside the images: metadata.csv, .jsonl or .parquet, however it was saved."""
+
+import codecs
+import csv
+import io
+import json
+import posixpath
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..records import LABEL_NAMES, Label, Notes, pick_column, require_image_column
+from ..settings import DataSettings
+from . import _labels
+from ._containers import File, Key, normal
+from ._splits import canonical
+
+_NAMES = ("metadata.csv", "metadata.tsv", "metadata.jsonl", "metadata.parquet")
+_FILE_COLUMNS = (
+    *("file_name", "filename", "file name", "image_file_name", "audio_file_name", "file", "file_path", "filepath"),
+    *("path", "image_path", "image", "img"),
+)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_TITLE_LINES = 20
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    label: Label
+    split: str | None
+
+
+@dataclass(frozen=True)
+class Metadata:
+    entries: dict[Key, Entry]
+    has_labels: bool
+
+
+def is_metadata(name: str) -> bool:
+    return name.lower() in _NAMES
+
+
+def _text(file: File, encoding: str | None, notes: Notes) -> str:
+    raw = file.read()
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if marked is None and b"\0" in raw[:2]:
+        marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    for candidate in [marked] if marked else ["utf-8", encoding or "cp1252"]:
+        try:
+            text = raw.decode(candidate)
+        except UnicodeDecodeError:
+            continue
+        if candidate == "cp1252" and not encoding:
+            notes.add("{} is not Unicode, and is read as cp1252. If names look wrong, pass its --encoding.", file.path)
+        return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
+    raise ValueError(f"{file.path} is not in UTF-8. Save it as UTF-8, or pass its --encoding, such as shift_jis.")
+
+
+def _csv_rows(file: File, text: str, file_columns: Sequence[str]) -> list[Row]:
+    """The header is the first row that names a column of files, with whichever delimiter shows it."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        for _, cells in zip(range(_TITLE_LINES), reader, strict=False):
+            header = [cell.strip() for cell in cells]
+            if len(header) > 1 and any(name.lower() in file_columns for name in header):
+                return [_csv_row(file, header, cells, reader.line_num) for cells in reader if "".join(cells).strip()]
+    if text.strip().partition("\n")[0].strip().strip('"').lower() in file_columns:
+        return []  # a list of files alone
+    raise ValueError(f"{file.path} has no column of file names. Call it file_name, or name it with --image_column.")
+
+
+def _csv_row(file: File, header: list[str], cells: list[str], line: int) -> Row:
+    if "".join(cells[len(header) :]).strip():
+        raise ValueError(
+            f"Line {line} of {file.path} has {len(cells)} cells for {len(header)} columns. Put quotes around values "
+            "that hold the delimiter."
+        )
+    return {name: cell.strip() for name, cell in zip(header, cells, strict=False) if name}
+
+
+def _json_rows(file: File, text: str) -> Iterator[Row]:
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+        if not line.strip():
+            continue
+        try:
+            row = json.loads(line)
+        except ValueError as error:
+            raise ValueError(f"Line {number} of {file.path} is not JSON ({error}). Write one object a line.") from None
+        if not isinstance(row, dict):
+            raise ValueError(f"Line {number} of {file.path} is not a JSON object. Write one object a line.")
+        yield row
+
+
+def _rows(file: File, settings: DataSettings, file_columns: Sequence[str], notes: Notes) -> list[Row]:
+    if file.name.lower().endswith(".parquet"):
+        import pyarrow.parquet as pq
+
+        return pq.read_table(io.BytesIO(file.read())).to_pylist()
+    text = _text(file, settings.encoding, notes)
+    if file.name.lower().endswith(".jsonl"):
+        return list(_json_rows(file, text))
+    try:
+        return _csv_rows(file, text, file_columns)
+    except csv.Error as error:
+        raise ValueError(f"{file.path} cannot be read as a table ({error}). Look for an unclosed quote.") from None
+
+
+def _plain(name: str) -> str:
+    """Spreadsheets can turn a space into a no-break one."""
+    return normal(name).replace("\xa0", " ")
+
+
+class _Finder:
+    """Finds the image that a cell names: by its path, or else by the one image whose path ends that way."""
+
+    def __init__(self, images: Sequence[File]) -> None:
+        self._by_path = {_plain(image.path): image for image in images}
+        self._by_name = defaultdict(list)
+        for image in images:
+            name = _plain(image.name).lower()
+            for key in {name, posixpath.splitext(name)[0]}:
+                self._by_name[key].append(image)
+
+    def __call__(self, table: File, cell: str) -> File | None:
+        written = _plain(cell).strip().replace("\\", "/")
+        folder = _plain("/".join(table.parts[:-1]))
+        for path in (posixpath.join(folder, written), written):
+            if found := self._by_path.get(posixpath.normpath(path)):
+                return found
+        alike = self._by_name.get(posixpath.basename(written).lower(), [])
+        is_elsewhere = "/" in written.removeprefix("./") and not (written.startswith("/") or ":" in written)
+        if len(alike) != 1 or (is_elsewhere and not _plain(alike[0].path).lower().endswith(written.lower())):
+            return None
+        return alike[0]
+
+
+def read_metadata(tables: Sequence[File], images: Sequence[File], settings: DataSettings, notes: Notes) -> Metadata:
+    named = settings.image_column if settings.image_column != "image" else None
+    file_columns = [named.lower()] if named else _FILE_COLUMNS
+    find = _Finder(images)
+    entries = dict[Key, Entry]()
+    has_labels = False
+    for table in tables:
+        rows = _rows(table, settings, file_columns, notes)
+        columns = list({name: None for row in rows for name in row})
+        if not rows:
+            continue
+        files = pick_column(named, columns, file_columns, "image_column")
+        files = require_image_column(files, columns)
+        labels = pick_column(settings.label_column, columns, LABEL_NAMES, "label_column")
+        splits = pick_column(None, columns, ("split", "subset", "set"), "")
+        has_labels |= labels is not None
+        if labels is None:
+            others = ", ".join(name for name in columns if name not in (files, splits)) or "no other column"
+            notes.add(
+                f"No labels are taken from {{}}, which has {others}. Name a --label_column to use one.", table.path
+            )
+        parse = _labels.from_text if table.name.lower().endswith("sv") else _labels.as_label
+        for row in rows:
+            cell = str(row.get(files) or "")
+            if (image := find(table, cell)) is None:
+                notes.add("The metadata lists files that were not found: {}.", cell or "an empty name")
+                continue
+            label = None if labels is None or row.get(labels) is None else parse(row[labels])
+            entry = Entry(label, canonical(str(row[splits])) if splits and row.get(splits) else None)
+            if entries.setdefault(image.key, entry) != entry:
+                raise ValueError(f"{table.path} lists {cell} twice, with different values. Keep one row an image.")
+    if has_labels and not entries:
+        raise ValueError(
+            f"None of the files in {tables[0].path} was found. Give their paths from that table's folder."
+        )
+    return Metadata(entries, has_labels)

@@ -1,0 +1,32 @@
+"""Checks on tensors that every way of sampling shares."""
+
+import torch
+
+from ..noise import AXES, ColoredNoiseGenerator, check_floating
+
+
+def check_like(name: str, x: torch.Tensor, like: torch.Tensor) -> None:
+    check_floating(name, x)
+    if x.shape != like.shape:
+        raise ValueError(f"`{name}` has the shape {tuple(x.shape)}, but must match the sample's {tuple(like.shape)}.")
+
+
+def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None) -> None:
+    """White noise takes any rank. Noise over two axes also takes clips, whose frames are then independent."""
+    check_floating(name, x)
+    if noise is None:
+        return
+    ndim = noise.config.ndim
+    if x.ndim != ndim + 2 and (ndim, x.ndim) != (2, 5):
+        other = f", or pass noise_ndim={x.ndim - 2} to the scheduler" if x.ndim - 2 in AXES else ""
+        raise ValueError(
+            f"`{name}` has rank {x.ndim} (shape {tuple(x.shape)}), but this colored noise needs rank {ndim + 2}: "
+            f"(batch, channels, {AXES[ndim]}). Give it those axes{other}."
+        )
+
+
+def non_finite(where: str) -> FloatingPointError:
+    return FloatingPointError(
+        f"The sample became non-finite (NaN or infinity) {where}. Run in float32 or bfloat16, lower guidance_scale, "
+        "or check the weights."
+    )

@@ -1,0 +1,89 @@
+"""A run's settings as a TOML file: what `--config` reads, and what every run writes into its folder."""
+
+import json
+import logging
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, get_type_hints
+
+import tomli_w
+
+from .._io import StrPath, mark, write_text, writer_of
+from .._validation import check_edited, refuse_unknown
+from .settings import PER_LAUNCH, RunSettings
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+logger = logging.getLogger(__name__)
+
+CONFIG = "train_config.toml"
+_PATHS = ("dataset_name", "train_data_dir", "model_config_name_or_path", "pretrained_model_name_or_path", "model")
+_NONE = "none"  # TOML has no null
+
+
+def _decoded(path: Path) -> dict[str, Any]:
+    raw = path.read_bytes()
+    try:
+        return tomllib.loads(raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not in UTF-8. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML ({error}). Put a Windows path in single quotes.") from None
+
+
+def read_config(path: StrPath, cls: type[RunSettings]) -> dict[str, Any]:
+    """The settings in a file, checked for their names and types."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"--config {path} does not exist. Name a TOML file, such as a run's {CONFIG}.")
+    values = {key.replace("-", "_"): value for key, value in _decoded(Path(path)).items()}
+    hints = get_type_hints(cls)
+    refuse_unknown(values, hints, str(path))
+    for key, value in values.items():
+        if value == _NONE and key != "logger" and "None" in str(hints[key]):
+            values[key] = None
+        elif isinstance(value, list):
+            values[key] = tuple(float(item) if isinstance(item, int) else item for item in value)
+        elif type(value) is int and "float" in str(hints[key]):
+            values[key] = float(value)
+    check_edited(values, cls, path)
+    return values
+
+
+def _as_toml(value: Any) -> Any:
+    if value is None:
+        return _NONE
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_config(folder: Path, settings: RunSettings, command: str) -> None:
+    """With local paths made absolute, so that the file works from any folder. It never holds the token."""
+    path = folder / CONFIG
+    values = {}
+    if path.exists() and writer_of(path) is None:
+        logger.warning("%s is yours, so this run's settings are not written to it.", path)
+        return
+    for key, value in asdict(settings).items():
+        is_path = key == "output_dir" or (key in _PATHS and value and Path(value).expanduser().exists())
+        if is_path:
+            values[key] = str(Path(value).expanduser().absolute())
+        elif key not in PER_LAUNCH and not (value is None and getattr(type(settings), key, None) is None):
+            values[key] = _as_toml(value)
+    write_text(path, f"# {mark(command)} Repeat the run with --config.\n{tomli_w.dumps(values)}")
+
+
+def recorded_data_options(model: StrPath) -> dict[str, Any]:
+    """The data options of the run that a local model or checkpoint came from. Empty if there is no record."""
+    folder = Path(model).expanduser()
+    names = RunSettings().data_options()
+    recorded: dict[str, Any] = {}
+    configs = [folder / CONFIG, *([folder.parent / CONFIG] if (folder / "state.json").is_file() else [])]
+    states = [folder / "state.json", *folder.glob("checkpoint-*/state.json")]
+    if config := next((path for path in configs if path.is_file()), None):
+        recorded = _decoded(config)
+    elif state := next((path for path in states if path.is_file()), None):
+        recorded = json.loads(state.read_bytes()).get("settings", {})
+    return {key: value for key, value in recorded.items() if key in names and value is not None}

@@ -1,0 +1,105 @@
+"""The network of a run: a preset's, a config file's, or a pretrained one's, fitted to the data."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from diffusers import UNet2DModel
+
+from ..._io import read_json
+from ..._io.configs import init_defaults
+from ..._validation import check_edited
+from ...hub import locate_model, network_class
+from ...networks import FlickerUNet2DModel, FlickerUNetNDModel
+from ..presets import network_of
+from ..settings import TrainingSettings
+
+_TRAINABLE = ("UNet2DModel", "FlickerUNet2DModel", "FlickerUNetNDModel")
+_OF_THE_DATA = ("sample_size", "in_channels", "out_channels", "num_class_embeds")
+
+
+def given_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any] | None:
+    """The checked config of the network that the user named, if they named one."""
+    name = settings.model_config_name_or_path
+    if pretrained is not None:
+        config = {**pretrained.config, "_class_name": type(pretrained).__name__}
+    elif name is None:
+        return None
+    elif Path(name).is_dir() or Path(name).is_file():
+        config = read_json(Path(name, "config.json") if Path(name).is_dir() else name)
+    else:
+        config = dict(UNet2DModel.load_config(name, local_files_only=not locate_model(name)))
+    kind = config.setdefault("_class_name", "UNet2DModel")
+    if kind not in _TRAINABLE:
+        raise ValueError(f"The given model is a {kind}. The trainer needs one of: {', '.join(_TRAINABLE)}.")
+    if pretrained is None:
+        check_edited(config, network_class(kind), name)
+    if config.get("class_embed_type") is not None:
+        raise ValueError(f"class_embed_type={config['class_embed_type']!r} is not supported. Use num_class_embeds.")
+    return config
+
+
+def _wrapped(config: dict[str, Any], whitening_eta: float | None) -> Any:
+    outer = {key: config[key] for key in _OF_THE_DATA}
+    defaults = init_defaults(UNet2DModel)
+    # Without the defaults, so that a diffusers that lacks some of these options can still build it.
+    inner = {key: value for key, value in config.items() if key not in outer and value != defaults[key]}
+    return FlickerUNet2DModel(**outer, unet_config=inner, whitening_eta=whitening_eta)
+
+
+def new_network(
+    settings: TrainingSettings,
+    given: dict[str, Any] | None,
+    shape: tuple[int, ...],
+    embeddings: int | None,
+    eta: float | None,
+) -> Any:
+    """`eta` is that of the noise, or None if it is white."""
+    channels, *size = shape
+    config = network_of(settings.preset, settings.preset_revision, len(size)) if given is None else given
+    cls = network_class(config.get("_class_name", "UNet2DModel"))
+    options = {key: config.get(key, default) for key, default in init_defaults(cls).items()}
+    ndim = options["ndim"] if cls is FlickerUNetNDModel else 2
+    if ndim != len(size):
+        raise ValueError(
+            f"The given network is for {ndim}-D data, but the data has the shape {shape}. Use a preset's."
+        )
+    sample_size = size[0] if len(set(size)) == 1 else size
+    options |= dict(zip(_OF_THE_DATA, (sample_size, channels, channels, embeddings), strict=True))
+    if cls is not UNet2DModel:
+        return cls(**options)
+    whitening_eta = eta if given is None and config.get("whitened_view") else None
+    unit = 2 ** (len(options["block_out_channels"]) - 1)
+    if whitening_eta is None and not any(side % unit for side in size):
+        return UNet2DModel(**options)
+    return _wrapped(options, whitening_eta)
+
+
+def core_of(network: Any) -> Any:
+    """The module that holds the embeddings and the outer convolutions."""
+    return network.unet if isinstance(network, FlickerUNet2DModel) else network
+
+
+def inherit(network: Any, pretrained: Any) -> None:
+    """Start from `pretrained`, adapting the layers that depend on the classes and the channels."""
+    weights = dict(core_of(pretrained).state_dict())
+    own = core_of(network).state_dict()
+    old_channels = pretrained.config.in_channels
+    channels = network.config.in_channels
+    becomes_gray = (old_channels, channels) == (3, 1) and isinstance(core_of(pretrained), UNet2DModel)
+    if old_channels != channels and not becomes_gray:
+        raise ValueError(
+            f"The pretrained model has {old_channels} channels and the data has {channels}. Convert the images, "
+            "or train from scratch."
+        )
+    for key in ("conv_out.weight", "conv_out.bias"):
+        weights[key] = weights[key][: len(own[key])]  # drops a learned variance
+    if becomes_gray:
+        by_view_and_color = weights["conv_in.weight"].unflatten(1, (-1, old_channels))
+        weights["conv_in.weight"] = by_view_and_color.sum(2)
+    key = "class_embedding.weight"
+    if key in weights and (key not in own or own[key].shape != weights[key].shape):
+        weights["time_embedding.linear_2.bias"] = weights["time_embedding.linear_2.bias"] + weights.pop(key).mean(0)
+    if key in own:
+        weights.setdefault(key, torch.zeros_like(own[key]))
+    core_of(network).load_state_dict(weights)

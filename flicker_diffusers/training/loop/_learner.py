@@ -1,0 +1,76 @@
+"""The networks of a run, and its position."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+
+from ..settings import RunSettings
+from ._batches import Batch
+from ._checkpoints import Tensors
+from ._objective import MAIN, Move, Objective
+from ._trainee import Trainee
+
+
+def _prefix(name: str) -> str:
+    """Of a network's files in a checkpoint."""
+    return "" if name == MAIN else f"{name}-"
+
+
+class Learner:
+    def __init__(self, settings: RunSettings, accelerator: Accelerator, objective: Objective) -> None:
+        self.settings = settings
+        self.accelerator = accelerator
+        self.objective = objective
+        self.step = self.seen = 0
+        self.learning_rate = 0.0
+        batches_per_step = settings.gradient_accumulation_steps * accelerator.num_processes
+        self.images_per_step = settings.train_batch_size * batches_per_step
+        self.epoch_steps = -(-len(objective.dataset) // self.images_per_step)
+        self.total = settings.max_train_steps or settings.num_epochs * self.epoch_steps
+        self.trainees = {
+            name: Trainee(settings, accelerator, network, averaged=settings.use_ema and name == MAIN)
+            for name, network in objective.networks.items()
+        }
+
+    @property
+    def unet(self) -> Any:
+        return self.trainees[MAIN].network
+
+    def moves(self, batches: list[Batch]) -> Iterator[Move]:
+        return self.objective.moves(self.trainees, self.step, self.total, batches)
+
+    def update(self, batches: Iterator[Batch]) -> torch.Tensor:
+        """Take one update and return its loss, still on the device."""
+        moves = self.moves([next(batches) for _ in range(self.settings.gradient_accumulation_steps)])
+        first = next(moves)
+        loss = first.trainee.descend(first.losses, first.learning_rate)
+        for move in moves:
+            move.trainee.descend(move.losses, move.learning_rate)
+        self.learning_rate = first.learning_rate
+        self.step = self.step + 1
+        self.seen = self.seen + self.images_per_step
+        return loss
+
+    def is_finite(self) -> bool:
+        return all(trainee.is_finite() for trainee in self.trainees.values())
+
+    def export(self) -> Any:
+        return self.trainees[MAIN].export()
+
+    def state(self) -> tuple[dict[str, Any], Tensors]:
+        scaler = self.accelerator.scaler
+        tensors: Tensors = {}
+        for name, trainee in self.trainees.items():
+            tensors |= {_prefix(name) + stem: named for stem, named in trainee.state().items()}
+        return {"step": self.step, "images_seen": self.seen, "scaler": scaler and scaler.state_dict()}, tensors
+
+    def restore(self, state: dict[str, Any], tensors: Tensors) -> None:
+        self.step = state["step"]
+        self.seen = state["images_seen"]
+        for name, trainee in self.trainees.items():
+            own = {stem: tensors.get(_prefix(name) + stem, {}) for stem in ("unet", "optimizer", "ema")}
+            trainee.restore(own, self.step)
+        if self.accelerator.scaler is not None and state["scaler"]:
+            self.accelerator.scaler.load_state_dict(state["scaler"])

@@ -1,0 +1,195 @@
+"""The parts of the benchmarks that decide what a figure means."""
+
+import csv
+import importlib
+import json
+import runpy
+import sys
+
+import numpy as np
+import pytest
+import torch
+from support.gaussian import data_covariance, ideal_denoiser, kernel
+from support.models import ROOT
+
+from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from flicker_diffusers.data import load_images
+from flicker_diffusers.evaluation import Evaluation
+
+pytest.importorskip("sklearn")
+BENCHMARKS = ROOT / "examples" / "benchmarks"
+sys.path.append(str(BENCHMARKS))
+mixtures, recipes, scoring, statistics, tables = (
+    importlib.import_module(f"study_{name}") for name in ("mixture", "recipes", "scoring", "statistics", "tables")
+)
+recognition, resumable, study = map(importlib.import_module, ("recognition", "resumable", "study"))
+
+
+# training_speed.py runs as it is imported.
+@pytest.mark.parametrize("name", sorted({path.stem for path in BENCHMARKS.glob("*.py")} - {"training_speed"}))
+def test_a_benchmark_imports_without_working_and_a_script_shows_its_own_command(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    file = BENCHMARKS / f"{name}.py"
+    summary = runpy.run_path(str(file))["__doc__"]
+    assert summary and not capsys.readouterr().out and not list(tmp_path.iterdir())
+    is_script = '__name__ == "__main__"' in file.read_text("utf-8")
+    assert (f"python examples/benchmarks/{name}.py" in summary) == is_script
+
+
+def two_components():
+    covariance = data_covariance()
+    means = torch.tensor([-0.3, 0.4]).double().view(2, 1, 1, 1).repeat(1, 1, 4, 4)
+    return mixtures.Mixture(torch.tensor([0.3, 0.7]).double(), means, torch.stack([covariance, covariance / 3]))
+
+
+@pytest.mark.parametrize("eta", [None, 0.2])
+@pytest.mark.parametrize("kind", [FlickerDDPMScheduler, FlickerFlowMatchScheduler])
+def test_the_mixtures_denoiser_is_the_posterior_mean(kind, eta):
+    mixture = two_components()
+    scheduler = kind(noise_eta=eta)
+    timestep = 120
+    noise = torch.eye(16).double() if eta is None else kernel(eta, 4, 4)
+    level = scheduler.process.level(timestep)
+    sample = scheduler.process.add_noise(mixture.draw(20, 0), torch.randn(20, 1, 4, 4), timestep)
+    outputs = []
+    log_shares = []
+    for weight, mean, covariance in zip(*vars(mixture).values(), strict=True):
+        outputs.append(ideal_denoiser(scheduler, covariance, noise, mean=mean.flatten())(sample, timestep).sample)
+        marginal = level.signal * mean.flatten(), level.signal**2 * covariance + level.noise**2 * noise
+        log_shares.append(weight.log() + torch.distributions.MultivariateNormal(*marginal).log_prob(sample.flatten(1)))
+    expected = (torch.stack(log_shares).softmax(0).view(2, -1, 1, 1, 1) * torch.stack(outputs)).sum(0)
+    actual = mixtures.ExactDenoiser(mixture, scheduler.process)(sample, timestep).sample
+    assert torch.allclose(actual.double(), expected, atol=1e-3)
+
+
+def test_a_mixture_is_recovered_from_its_own_draws():
+    mixture = two_components()
+    mixture.means.mul_(5)
+    fitted = mixtures.Mixture.fit(mixture.draw(8000, 0), 2)
+    order = fitted.weights.argsort()
+    for name, expected in vars(mixture).items():
+        assert torch.allclose(getattr(fitted, name)[order], expected, atol=0.04)
+
+
+def cell(name, noise, calls, *distances):
+    def evaluation(distance):
+        scores = {"frechet_distance": distance, "spectrum_error": 0.1, "patch_swd": 5.0}
+        return Evaluation(scores, "features", 10, "data", "test", 10, network_calls=calls, precision=0.9, recall=0.5)
+
+    recipe = recipes.Recipe(name, noise, (), (), (calls,))
+    return scoring.Cell(recipe, calls, noise, name, dict(enumerate(map(evaluation, distances))))
+
+
+def test_intervals_that_overlap_are_a_tie():
+    white = statistics.Interval.of([9, 10, 11])
+    assert f"{white:.2f}" == "10.00 ± 2.48"
+    verdicts = [statistics.winner(white, statistics.Interval.of([x - 1, x, x + 1])) for x in (5, 6, 14, 15)]
+    assert verdicts == ["colored", "tie", "tie", "white"]
+    assert statistics.winner(white, statistics.Interval.of([1])) == ""
+
+
+def test_a_speed_up_is_split_by_the_fewest_calls_that_reach_the_bar():
+    cells = [
+        *(cell(recipes.STOCK, "white", calls, distance) for calls, distance in ((50, 120), (150, 100), (1000, 101))),
+        cell(recipes.DDPM, "white", 50, 99),
+        cell(recipes.SOLVER, "white", 10, 90),
+        cell(recipes.CALIBRATED, "white", 5, 110),
+        cell(recipes.CALIBRATED, "colored", 5, 95),
+    ]
+    by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
+    assert by_stock.endswith("100 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) | 30× |")
+    assert by_solver.endswith("90 | never | never | 10 | 10 (1×) | never |  |")
+
+
+def test_a_gain_too_small_for_the_tables_earns_no_speed_up():
+    cells = [
+        cell(recipes.STOCK, "white", 150, 99.3),
+        cell(recipes.STOCK, "white", 1000, 98.9),
+        cell(recipes.SOLVER, "white", 20, 98),
+        cell(recipes.SOLVER, "colored", 5, 96),
+    ]
+    by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
+    assert by_stock.endswith("| 30× |") and by_solver.endswith("| 4× |")
+
+
+def test_a_bar_is_also_set_at_the_top_of_the_baselines_interval():
+    cells = [
+        cell(recipes.STOCK, "white", 1000, 9, 10, 11),
+        cell(recipes.SOLVER, "white", 20, 11, 12, 13),
+        cell(recipes.SOLVER, "colored", 20, 9, 9, 9),
+    ]
+    strict, loose = tables.speedups(cells).splitlines()[2:4]
+    assert strict.endswith("10 | 1000 | 1000 (1×) | 1000 (1×) | 1000 (1×) | 20 (50×) | 50× |")
+    assert loose.endswith("12 | 1000 | 1000 (1×) | 20 (50×) | 20 (1×) | 20 (1×) | 50× |")
+
+
+def test_the_results_file_has_one_line_for_each_seed():
+    twice = [cell(recipes.STOCK, "white", 5, 30.0, 40.0)] * 2
+    first, second = csv.DictReader(tables.as_csv({"fashion": twice}).splitlines())
+    assert (
+        ",".join(first) == "model,sampler,calls,seed,frechet_distance,spectrum_error,patch_swd,regime,precision,recall"
+    )
+    assert (second["seed"], second["frechet_distance"], second["regime"]) == ("1", "40", "fashion")
+
+
+def test_a_candidate_that_cannot_run_loses_the_search(tmp_path, capsys):
+    regime = importlib.import_module("study_regimes").Perfect("mixture", "", "dead-leaves", tmp_path, 1, draws=40)
+    recipe = recipes.Recipe("either", "white", ("white-150",), ("flow", "ddpm"), (2,))
+    (chosen,) = scoring.Scorer(regime, 20).cells([recipe], seeds=[0])
+    assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
+
+
+def random_images(path, seed):
+    np.save(path, np.random.default_rng(seed).integers(256, size=(8, 16, 16, 3), dtype=np.uint8))
+    return str(path)
+
+
+def test_a_folder_serves_only_the_images_and_the_budget_that_it_began_with(tmp_path):
+    first, moved, other = (
+        load_images(random_images(tmp_path / f"{name}.npy", seed), 16) for name, seed in (("a", 0), ("b", 0), ("c", 1))
+    )
+    resumable.reserve(tmp_path / "run", first, updates=5)
+    with pytest.raises(ValueError, match=r"other images\. Repeat"):
+        resumable.reserve(tmp_path / "run", other, updates=5)
+    with pytest.raises(ValueError, match=r"other updates\. Repeat"):
+        resumable.reserve(tmp_path / "run", first, updates=6)
+    resumable.reserve(tmp_path / "run", moved, updates=5)
+
+
+def test_the_study_opens_every_data_set_before_any_work(tmp_path):
+    options = study.Options(random_images(tmp_path / "a.npy", 0), str(tmp_path / "missing"), tmp_path / "study")
+    with pytest.raises(FileNotFoundError, match="missing does not exist"):
+        study.main(options)
+    assert not list(tmp_path.rglob("mixture.safetensors"))
+
+
+@pytest.mark.parametrize(("name", "value"), [("updates", 0), ("student_updates", -1), ("num_samples", 3)])
+def test_the_study_refuses_a_count_that_is_too_small(name, value):
+    with pytest.raises(ValueError, match=f"--{name} must be a whole number"):
+        study.Options(**{name: value})
+
+
+def test_a_classifier_recognises_the_bundled_students_samples(cifar10, cifar_classifier):
+    judge = recognition.Judge(cifar_classifier, load_images(cifar10, 32, "test"))
+    verdict = judge.model(FlickerDDPMPipeline.from_bundled("cifar10-fast"))
+    assert judge.real_recognised == pytest.approx(0.81, abs=0.01)
+    assert verdict.recognised >= 0.7 and verdict.distance <= 1.5
+
+
+def test_the_papers_table_also_scores_the_best_recipe(tmp_path):
+    quick = "--max_train_steps 2 --train_batch_size 2 --eval_batch_size 1 --logger none"
+    train, test = np.random.default_rng(0).integers(256, size=(2, 64, 8, 8, 3), dtype=np.uint8)
+    np.savez(tmp_path / "images.npz", x_train=train, x_test=test)
+    importlib.import_module("paper_table").paper_table(
+        str(tmp_path / "images.npz"),
+        str(tmp_path),
+        steps=(150,),
+        train_flags=f"--preset tiny --resolution 8 {quick}",
+        evaluate_flags="--features none --num_samples 8 --max_reference 16",
+        calibrate_flags="--keep_if_worse --iterations 1 --fit_batch_size 2 --num_samples 8",
+        distill_flags=quick,
+    )
+    results = {path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("*/evaluation.json")}
+    calls = {name: result["network_calls"] for name, result in results.items()}
+    expected = {"T150": 150, "calibrated": 5, "flow": 10, "student": 1}
+    assert calls == {f"{kind}-eta-{eta}": count for kind, count in expected.items() for eta in ("none", "0.2")}

@@ -9,13 +9,14 @@ if TYPE_CHECKING:
     from .networks import FlickerUNet2DModel, FlickerUNetNDModel
     from .noise import ColoredNoiseGenerator
     from .pipeline import FlickerDDPMPipeline
-    from .scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
+    from .scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler, FlickerSolverScheduler
 
 __all__ = [
     "ColoredNoiseGenerator",
     "FlickerDDPMPipeline",
     "FlickerDDPMScheduler",
     "FlickerFlowMatchScheduler",
+    "FlickerSolverScheduler",
     "FlickerUNet2DModel",
     "FlickerUNetNDModel",
     "__version__",
@@ -26,6 +27,7 @@ _HOMES = {
     "FlickerDDPMPipeline": ".pipeline",
     "FlickerDDPMScheduler": ".scheduler",
     "FlickerFlowMatchScheduler": ".scheduler",
+    "FlickerSolverScheduler": ".scheduler",
     "FlickerUNet2DModel": ".networks",
     "FlickerUNetNDModel": ".networks",
     # diffusers looks these up in a component's module to learn how the component is loaded.

@@ -1,11 +1,11 @@
 """Version numbers of the package and of everything it saves."""
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Format 1 also fixes the noise factor L: weights trained with `predict_white_noise` depend on it.
 FORMAT_VERSION = 1
 # A file gets a later version only if it holds something that the readers of an earlier one would misread.
-NEWEST_FORMAT = 3
+NEWEST_FORMAT = 4
 FORMAT_KEY = "_flicker_format_version"
 
 

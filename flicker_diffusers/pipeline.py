@@ -57,6 +57,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
 
     __module__ = "flicker_diffusers"
     model_cpu_offload_seq = "unet"
+    colors_its_start = True
     _callback_tensor_inputs: ClassVar[list[str]] = list(CALLBACK_TENSORS)
 
     def __init__(
@@ -195,7 +196,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         with tempfile.TemporaryDirectory() as folder:
             self.save_pretrained(folder, safe_serialization=safe_serialization, variant=variant)
             model = self.as_model()
-            options = model.facts.default_options()
+            options = model.default_options()
             if options["num_inference_steps"] is None:
                 options["num_inference_steps"] = min(_MOST_CARD_STEPS, model.default_steps)
             samples = seeded_samples(self, 0, _CARD_IMAGES, **options)

@@ -24,6 +24,7 @@ SMALLER = {
     "train": "--max_train_steps 1 --resolution 8 --eval_batch_size 1 --ddpm_num_inference_steps 2",
     "distill": "--max_train_steps 2 --train_batch_size 2 --eval_batch_size 1",
     "cache": "",
+    "fit": "--max_evaluations 300",
     "sample": "--num_images 2",
     "spectrum": "--resolution 8",
     "analyze": "--num_samples 8 --num_inference_steps 2 --vertex_band 1",

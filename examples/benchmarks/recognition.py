@@ -61,7 +61,7 @@ class Judge:
 
     def model(self, pipeline: FlickerDDPMPipeline, seed: int = 0) -> Verdict:
         """With the pipeline's default steps and guidance. The classes take turns."""
-        options = pipeline.as_model().facts.default_options()
+        options = pipeline.as_model().default_options()
         batches = [seeded_samples(pipeline, first, _BATCH, seed, **options) for first in range(0, SAMPLES, _BATCH)]
         return self.images(torch.cat(batches), torch.arange(SAMPLES) % _CLASSES)
 

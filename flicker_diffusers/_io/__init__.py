@@ -1,7 +1,7 @@
 """Files and requests: atomic writes, hashes, the marks on our outputs, and brief questions to the Hub.
 
-Importing it loads no torch, so the command line can use it before it starts work. The module `configs`, which
-does load diffusers, has the guards around diffusers' config files.
+Importing it loads no torch, so the command line can use it before it starts work. Two modules do load it: `configs`
+has the guards around diffusers' config files, and `tensors` puts small tensors into them.
 """
 
 from ._files import (
@@ -10,6 +10,7 @@ from ._files import (
     atomic_file,
     atomic_folder,
     read_json,
+    read_lines,
     remove,
     scratch_folder,
     settle,
@@ -45,6 +46,7 @@ __all__ = [
     "file_hash",
     "mark",
     "read_json",
+    "read_lines",
     "refuse_public",
     "remove",
     "scratch_folder",

@@ -1,5 +1,6 @@
 """Atomic writes: a reader sees the old file or the new one, never a part."""
 
+import codecs
 import errno
 import json
 import math
@@ -127,3 +128,17 @@ def read_json(path: StrPath) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise ValueError(f"{path} holds a JSON {type(value).__name__}, not an object. Restore it from a copy.")
     return value
+
+
+def read_lines(path: StrPath) -> list[str]:
+    """The lines of a text file that are not blank, however an editor saved it."""
+    data = Path(path).read_bytes()
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 text ({error.reason}). Save it as UTF-8.") from error
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if not lines:
+        raise ValueError(f"{path} is empty. Write one entry a line.")
+    return lines

@@ -1,43 +1,21 @@
 """`flicker-diffusers calibrate`."""
 
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from .._format import FORMAT_KEY
 from .._hardware import check_memory
-from .._io import check_folder, read_json, write_json
+from .._io import read_json, write_json
 from ..calibration import calibrate
 from ..data import load_images
-from ..hub import CARD, INDEX, PIPELINE_MODULE, write_card
+from ..hub import CARD, INDEX, write_card
 from ..training.model_data import with_model_data
-from ._common import load_pipeline, write_result
+from ._common import load_pipeline, model_target, write_result
 from ._options import CalibrateOptions as Options
 from ._scoring import describe, make_evaluator
 
 
-def _target(options: Options) -> tuple[Path, bool]:
-    """Where to save, and whether that folder already holds this model."""
-    index = Path(options.model, INDEX)
-    target = options.output_dir or Path(options.model)
-    if target.resolve() == Path(options.model).resolve():
-        if not index.is_file() or FORMAT_KEY not in read_json(index):
-            raise ValueError(
-                f"{options.model} is not a local Flicker pipeline to add to. Pass --output_dir for a copy."
-            )
-        check_folder(target)
-        return target, True
-    taken = [name for name in (INDEX, "unet", "scheduler", f"{PIPELINE_MODULE}.py") if (target / name).exists()]
-    if taken and not options.overwrite:
-        raise FileExistsError(
-            f"{target} already holds a model's files ({taken[0]}). Calibrate that model, choose another --output_dir, "
-            "or pass --overwrite to replace them."
-        )
-    return target, False
-
-
 def run(options: Options) -> None:
-    target, in_place = _target(options)
+    target, in_place = model_target(options.model, options.output_dir, options.overwrite)
     pipeline = load_pipeline(options.model, options.device, options.dtype)
     check_memory(pipeline.unet, pipeline.sample_shape, options.fit_batch_size, "--fit_batch_size", weight_copies=1)
     options = with_model_data(options, options.model, pipeline.as_model().facts)

@@ -21,7 +21,7 @@ def run(options: Options) -> None:
     state = PartialState(cpu=parse_flag_from_env("ACCELERATE_USE_CPU"))
     device = str(state.device) if state.num_processes > 1 else options.device
     model = load_pipeline(options.model, device, options.dtype).as_model()
-    defaults = model.facts.default_options()
+    defaults = model.default_options()
     steps = options.num_inference_steps
     if steps is None:
         steps = defaults["num_inference_steps"] or model.default_steps

@@ -121,7 +121,7 @@ class CacheOptions:
 @dataclass(frozen=True, kw_only=True)
 class ScoringOptions(_Printing, DataSettings):
     features: str | None = None
-    """dinov2, any transformers vision model, inception (FID and KID), efficientnet, or none. By default
+    """dinov2, dinov2-small, any transformers vision model, inception (FID and KID), efficientnet, or none. By default
     DINOv2, or none if it cannot be had."""
     inception_weights: str | None = None
     """A local copy of torch-fidelity's Inception weights."""
@@ -137,6 +137,31 @@ class ScoringOptions(_Printing, DataSettings):
     dtype: Dtype = "float32"
     """The network's precision. bfloat16 is faster on hardware that has it."""
     device: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(_Printing):
+    """Fit a few-step solver to a model's own trajectories, and save the model with it as its scheduler."""
+
+    model: Positional[str]
+    """A folder or a Hub id of any pipeline, or `bundled`."""
+    steps: tuple[int, ...] = (5,)
+    """Or --num_inference_steps: one or more step counts."""
+    prompts: Path | None = None
+    """For a text-to-image model: a text file with one prompt a line."""
+    guidance_scale: float | None = None
+    """By default the one that the trainer recorded, or the pipeline's own."""
+    height: int | None = None
+    width: int | None = None
+    batch_size: int | None = None
+    """The images of one call. By default 8 with prompts, and else 32."""
+    max_evaluations: int = 3000
+    """The network evaluations of one image that each count may take."""
+    seed: int = 0
+    dtype: Dtype = "float32"
+    device: str | None = None
+    output_dir: Path | None = None
+    """Save a copy of the model here. By default a Flicker pipeline's own folder is changed."""
 
 
 @dataclass(frozen=True, kw_only=True)

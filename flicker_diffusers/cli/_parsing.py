@@ -18,6 +18,7 @@ _OPTIONS = {
     "sample": _options.SampleOptions,
     "spectrum": _options.SpectrumOptions,
     "analyze": _options.AnalyzeOptions,
+    "fit": _options.FitOptions,
     "calibrate": _options.CalibrateOptions,
     "evaluate": _options.EvaluateOptions,
     "compare": _options.CompareOptions,

@@ -16,6 +16,7 @@ _LEAST = {
     **dict.fromkeys(("max_reference", "fit_batch_size", "num_samples"), 2),
     **dict.fromkeys(("gap", "vertex_band"), 0),
     "max_images": 1,
+    "max_evaluations": 1,
 }
 # What each command writes into its --output_dir. The JSON result comes first.
 RESULT_FILES = {
@@ -51,7 +52,7 @@ def _check_outputs(command: str, options: Any) -> None:
 
 
 def _check_inputs(options: Any) -> None:
-    for flag in ("image", "mask"):
+    for flag in ("image", "mask", "prompts"):
         if (path := getattr(options, flag, None)) and not os.path.isfile(path):
             raise FileNotFoundError(f"--{flag} {path} does not exist. Check the path.")
     named = [getattr(options, name, None) for name in ("model", "pretrained_model_name_or_path")]

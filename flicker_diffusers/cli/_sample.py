@@ -43,7 +43,7 @@ def _picture(path: Path) -> Any:
 
 
 def _call_options(options: Options, model: Model) -> dict[str, Any]:
-    call = model.facts.default_options() | {"use_calibration": options.use_calibration}
+    call = model.default_options() | {"use_calibration": options.use_calibration}
     if options.image is not None:
         refuse_student(model)
         call["strength"] = default_strength(has_mask=options.mask is not None)

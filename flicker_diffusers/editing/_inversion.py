@@ -16,7 +16,7 @@ from ..scheduler import is_flow, solver_from_config
 
 def deterministic_sampler(model: Model, request: Request) -> Sampler:
     """The model's own sampler, or else the one that the warning tells the user to switch to."""
-    sampler = choose_sampler(model, model.sample_shape, request)
+    sampler = choose_sampler(model, model.sample_shape, replace(request, is_edit=True))
     if sampler.is_deterministic:
         return sampler
     config = model.scheduler.config

@@ -20,7 +20,7 @@ def prepare_edit(
     model: Model, edit: Edit, request: Request, network: Network, white: torch.Tensor, gradient_steps: int
 ) -> tuple[Sampler, Network, torch.Tensor]:
     # A calibration is fitted to whole runs from noise.
-    request = replace(request, use_calibration=False)
+    request = replace(request, use_calibration=False, is_edit=True)
     sampler = choose_sampler(model, white.shape[1:], request)
     if edit.strength < 1:
         shorter = replace(request, num_inference_steps=None, timesteps=edit.steps_of(sampler.grid))

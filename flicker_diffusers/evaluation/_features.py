@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..hub import locate_model
 from ..networks import weights_hash
 
 DINOV2 = "facebook/dinov2-base"
+QUICK_DINOV2 = "facebook/dinov2-small"
 _IMAGENET = ([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
 
 
@@ -75,7 +76,7 @@ def _efficientnet(device: torch.device) -> Extractor:
     return Extractor("efficientnet-lite0 (128 principal components)", network, components=128)
 
 
-def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Extractor:
+def _transformers(name: str, device: torch.device, cache_dir: str | None, side: int | None = None) -> Extractor:
     try:
         offline = not locate_model(name, cache_dir=cache_dir)
         from transformers import AutoModel
@@ -100,7 +101,8 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Ext
     except OSError:
         processor = {}
     size = processor.get("crop_size") or processor.get("size") or getattr(model.config, "image_size", 224)
-    side = next(filter(None, size.values())) if isinstance(size, dict) else size
+    if side is None:
+        side = next(filter(None, size.values())) if isinstance(size, dict) else size
     mean, std = (
         torch.tensor(processor.get(key) or default, device=device).view(-1, 1, 1)
         for key, default in zip(("image_mean", "image_std"), _IMAGENET, strict=True)
@@ -120,6 +122,12 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None) -> Ext
     return Extractor(Path(name).resolve().name if Path(name).is_dir() else name, network, version)
 
 
+def _quick_dinov2(device: torch.device, cache_dir: str | None) -> Extractor:
+    """Five patches a side are enough for small images, and 128 components for a few hundred of them."""
+    extractor = _transformers(QUICK_DINOV2, device, cache_dir, side=70)
+    return replace(extractor, name="dinov2-small (70 pixels, 128 principal components)", components=128)
+
+
 def load_extractor(name: str, weights: str | None, device: torch.device, cache_dir: str | None) -> Extractor | None:
     if weights is not None and name != "inception":
         raise ValueError(f"--inception_weights goes with --features inception, not {name}.")
@@ -129,4 +137,6 @@ def load_extractor(name: str, weights: str | None, device: torch.device, cache_d
         return _inception(weights, device)
     if name == "efficientnet":
         return _efficientnet(device)
+    if name == "dinov2-small":
+        return _quick_dinov2(device, cache_dir)
     return _transformers(DINOV2 if name == "dinov2" else name, device, cache_dir)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._locations import locate_model
     from ._network_loading import network_class
     from ._pushing import Upload, check_destination, push
+    from ._stock import is_own_model, load_stock, save_stock
 
 __all__ = [
     "BUNDLED",
@@ -32,12 +33,15 @@ __all__ = [
     "check_destination",
     "describe_for_checkpoint",
     "find_bundled",
+    "is_own_model",
     "load_parts",
+    "load_stock",
     "load_unet",
     "locate_model",
     "network_class",
     "push",
     "resolve_model",
+    "save_stock",
     "staged",
     "write_card",
 ]
@@ -56,12 +60,15 @@ _HOMES = {
     "check_destination": "._pushing",
     "describe_for_checkpoint": "._from_checkpoint",
     "find_bundled": "._bundled",
+    "is_own_model": "._stock",
     "load_parts": "._loading",
+    "load_stock": "._stock",
     "load_unet": "._loading",
     "locate_model": "._locations",
     "network_class": "._network_loading",
     "push": "._pushing",
     "resolve_model": "._bundled",
+    "save_stock": "._stock",
     "staged": "._layout",
     "write_card": "._card",
 }

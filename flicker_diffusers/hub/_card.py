@@ -50,7 +50,7 @@ def _bullets(facts: Mapping[str, object]) -> str:
 def render(model: Model, name: str, chosen: Mapping[str, Any]) -> str:
     """`chosen` is metadata that the repo's owner has set, such as a licence."""
     info = model.facts.training_info or {}
-    options = model.facts.default_options()
+    options = model.default_options()
     steps = options["num_inference_steps"] or model.default_steps
     arguments = f"num_inference_steps={steps}"
     if model.classes.names:

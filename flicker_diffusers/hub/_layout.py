@@ -19,11 +19,13 @@ PIPELINE_MODULE = "pipeline_flicker"
 
 def _format_needed(folder: Path, index: dict[str, Any]) -> int:
     """The oldest format version whose readers would sample this pipeline correctly."""
+    versions = [format_needed(read_json(folder / "scheduler" / "scheduler_config.json"))]
+    versions += [saved["format_version"] for saved in (index.get("calibrations") or {}).values()]
     if index.get("distillation"):
-        return Student.from_config(index["distillation"]).format_version
+        versions.append(Student.from_config(index["distillation"]).format_version)
     if index["unet"][0] == PACKAGE:
-        return 2
-    return format_needed(read_json(folder / "scheduler" / "scheduler_config.json"))
+        versions.append(2)
+    return max(versions)
 
 
 def _complete(folder: Path) -> None:
@@ -70,12 +72,22 @@ def staged(target: Path, safe_serialization: bool, variant: str | None) -> Itera
     with scratch_folder(target) as folder:
         yield folder
         _complete(folder)
-        files = sorted((file for file in folder.rglob("*") if file.is_file()), key=lambda file: file.name == INDEX)
-        settle(files, folder)
-        stale = superseded((file.name for file in target.glob("unet/*")), folder / "unet", variant)
-        for file in files:
-            destination = target / file.relative_to(folder)
-            destination.parent.mkdir(exist_ok=True)
-            file.replace(destination)
-        for name in stale:
-            (target / "unet" / name).unlink()
+        publish(folder, target, variant)
+
+
+def publish(folder: Path, target: Path, variant: str | None) -> None:
+    """Move a saved pipeline's files to `target`, the index last, and remove the weights that they supersede."""
+    files = sorted((file for file in folder.rglob("*") if file.is_file()), key=lambda file: file.name == INDEX)
+    settle(files, folder)
+    stale = [
+        target / part.name / name
+        for part in folder.iterdir()
+        if part.is_dir()
+        for name in superseded((file.name for file in (target / part.name).glob("*")), part, variant)
+    ]
+    for file in files:
+        destination = target / file.relative_to(folder)
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        file.replace(destination)
+    for file in stale:
+        file.unlink()

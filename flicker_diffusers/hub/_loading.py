@@ -11,6 +11,7 @@ from .._validation import check_edited, refuse_unknown
 from ..scheduler import (
     FlickerDDPMScheduler,
     FlickerFlowMatchScheduler,
+    FlickerSolverScheduler,
     TrainedOn,
     check_saved,
     is_flow,
@@ -32,9 +33,12 @@ _EXTRAS = ("id2label", "data_info", *OF_THE_WEIGHTS)
 _OTHER_OPTIONS = ("unet", "scheduler", "subfolder", "trust_remote_code")
 
 
-def _scheduler(index: dict[str, Any], path: Path) -> Any:
-    (library, name) = index["scheduler"]
+def load_scheduler(index: dict[str, Any], path: Path) -> Any:
+    library, name = index["scheduler"]
     config = read_json(path)
+    if (library, name) == (PACKAGE, FlickerSolverScheduler.__name__):
+        check_saved(config, FlickerSolverScheduler, path)
+        return FlickerSolverScheduler.from_config(config)
     if library == PACKAGE or FORMAT_KEY not in index:
         cls = FlickerFlowMatchScheduler if is_flow(config) else FlickerDDPMScheduler
         check_saved(config, cls, path)
@@ -95,7 +99,7 @@ def load_parts(
         parts = {key: index.get(key) for key in _EXTRAS}
         config = read_json(path)
         if not given("scheduler"):
-            parts["scheduler"] = _scheduler(index, path)
+            parts["scheduler"] = load_scheduler(index, path)
         if not given("unet"):
             parts["unet"] = load_network(repository, index["unet"], given(*_MODEL_OPTIONS), FORMAT_KEY in index)
     if given("unet"):

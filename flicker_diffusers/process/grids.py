@@ -69,3 +69,11 @@ def as_index(timesteps: torch.Tensor | float, total: int, batch_size: int) -> to
                 f"The timestep {flat[bad][0].item()} is off the grid. Use whole numbers from 0 to {total - 1}."
             )
     return index
+
+
+def distinct(timesteps: Sequence[int], total: int) -> list[int]:
+    """Descending timesteps with their repeats moved apart, all still below `total`."""
+    rank = np.arange(len(timesteps))
+    slack = np.maximum.accumulate(np.array(timesteps)[::-1] - rank)
+    rising = slack.clip(0, total - len(timesteps)) + rank
+    return [int(timestep) for timestep in rising[::-1]]

@@ -87,6 +87,20 @@ class StepRule:
             output, predicted_variance = output.chunk(2, dim=1)
         check_like("model_output", output, sample)
         clean = self.process.clip(self.process.clean_from_output(output, sample, now))
+        return self.from_clean(clean, given, now, then, generator, last, predicted_variance)
+
+    def from_clean(
+        self,
+        clean: torch.Tensor,
+        given: torch.Tensor,
+        now: Level,
+        then: Level,
+        generator: Generators = None,
+        last: Step | None = None,
+        predicted_variance: torch.Tensor | None = None,
+    ) -> Step:
+        """The same step, from the image that was predicted for the sample `given`."""
+        sample = given.to(clean.dtype)
         if then.noise == 0:
             return Step(clean, clean, now, then)
         target = clean

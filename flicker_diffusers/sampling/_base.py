@@ -27,6 +27,7 @@ class Sampler(ABC):
         self.timesteps = timesteps
         self.moments = moments
         self.levels = [*map(process.level, timesteps.tolist()), CLEAN]
+        self.start_level = self.levels[0]
 
     @property
     def grid(self) -> list[float]:
@@ -45,13 +46,13 @@ class Sampler(ABC):
         """The first state, from standard white noise."""
         if self.moments is None:
             return self.enter(self.process.colorize(white))
-        return self.enter(MeasuredStart(self.process, self.moments, self.levels[0], white).from_white(white))
+        return self.enter(MeasuredStart(self.process, self.moments, self.start_level, white).from_white(white))
 
     def white_of(self, sample: torch.Tensor) -> torch.Tensor:
         """The white noise from which `start` makes this first network input."""
         if self.moments is None:
             return self.process.whiten(sample)
-        return MeasuredStart(self.process, self.moments, self.levels[0], sample).to_white(sample)
+        return MeasuredStart(self.process, self.moments, self.start_level, sample).to_white(sample)
 
     def enter(self, sample: torch.Tensor) -> torch.Tensor:
         """The first state, from the first network input."""

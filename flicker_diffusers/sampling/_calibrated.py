@@ -14,12 +14,13 @@ import torch
 from safetensors import SafetensorError
 
 from .._format import FORMAT_VERSION, check_format
+from .._io.tensors import pack, unpack
 from ..noise import Generators, white_noise
 from ..process import ForwardProcess
 from ..process.reverse import shrinkage
 from ..scheduler import is_colored, is_flow
 from ._base import Sampler
-from ._start import DataMoments, MeasuredStart, half_octaves, pack, unpack
+from ._start import DataMoments, MeasuredStart, half_octaves
 
 _DDPM_KEYS = (
     *("num_train_timesteps", "beta_start", "beta_end", "beta_schedule", "trained_betas", "rescale_betas_zero_snr"),

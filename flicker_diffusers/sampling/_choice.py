@@ -3,15 +3,16 @@
 import copy
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from diffusers import SchedulerMixin
 
 from .._validation import counted
-from ..scheduler import FlickerDDPMScheduler, OwnScheduler, is_flow, own_scheduler
+from ..scheduler import FlickerDDPMScheduler, FlickerSolverScheduler, OwnScheduler, is_flow, own_scheduler
 from ._base import RuleSampler, Sampler
 from ._calibrated import CalibratedSampler, Plan, fingerprint
+from ._fitted import FittedSampler
 from ._model import Model
 from ._solvers import SOLVERS, SolverSampler
 from ._student import Student
@@ -31,6 +32,7 @@ class Request:
     eta: float = 0.0
     use_calibration: bool = True
     guidance_scale: float = 1.0
+    is_edit: bool = False
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Request":
@@ -44,13 +46,14 @@ def _kinds(scheduler: SchedulerMixin) -> set[str]:
 def _check_scheduler(scheduler: SchedulerMixin, eta: float) -> None:
     kinds = _kinds(scheduler)
     name = type(scheduler).__name__
-    if is_flow(scheduler.config) and "FlowMatchEulerDiscreteScheduler" not in kinds:
+    is_fitted = isinstance(scheduler, FlickerSolverScheduler)
+    if not is_fitted and is_flow(scheduler.config) and "FlowMatchEulerDiscreteScheduler" not in kinds:
         raise ValueError(
             f"FlickerDDPMPipeline cannot run {name} on flow-matching weights. For a multistep solver, load the model "
             "again and set pipe.scheduler = FlickerFlowMatchScheduler.from_config(pipe.scheduler.config, "
             "second_order=True)."
         )
-    if kinds.isdisjoint(SOLVERS + _PLAIN):
+    if not is_fitted and kinds.isdisjoint(SOLVERS + _PLAIN):
         raise ValueError(
             f"FlickerDDPMPipeline cannot run {name}. Load the model again, and make FlickerDDPMScheduler or one of "
             f"DDPMScheduler, {', '.join(SOLVERS)} with from_config(pipe.scheduler.config)."
@@ -110,6 +113,30 @@ def _student_sampler(model: Model, saved: Mapping[str, Any], shape: Sequence[int
     return student.sampler(scheduler.process)
 
 
+def _fitted_sampler(
+    scheduler: FlickerSolverScheduler,
+    own: OwnScheduler,
+    shape: Sequence[int],
+    request: Request,
+    calibrations: Mapping[str, Any],
+) -> Sampler:
+    """The fit where it serves; else a calibration for that count; else the plain multistep rule."""
+    steps = request.num_inference_steps
+    any_plan = _plan(next(iter(calibrations.values()), None), own, shape)
+    moments = any_plan.moments if any_plan else None
+    is_whole_run = steps is not None and request.timesteps is None and not request.is_edit
+    if steps is not None and is_whole_run and scheduler.serves(steps):
+        return FittedSampler(scheduler, steps, moments)
+    if is_whole_run and (plan := _plan(calibrations.get(str(steps)), own, shape)):
+        return CalibratedSampler(own.process, plan)
+    grid = _grid(own, steps, request.timesteps)
+    if request.is_edit:
+        scheduler.warn_unfitted("editing an image")
+    else:
+        scheduler.warn_unfitted(counted(len(grid), "step") if is_whole_run else "a grid of your own")
+    return RuleSampler(scheduler.step_rule, grid, moments)
+
+
 def choose_sampler(model: Model, shape: Sequence[int], request: Request) -> Sampler:
     """A new sampler for one call on samples of `shape`, or an error that says what would work."""
     scheduler = model.scheduler
@@ -121,8 +148,10 @@ def choose_sampler(model: Model, shape: Sequence[int], request: Request) -> Samp
     own = own_scheduler(scheduler)
     if steps is None and request.timesteps is None:
         steps = model.default_steps
-    grid = _grid(own, steps, request.timesteps)
     calibrations = (model.facts.calibrations or {}) if request.use_calibration else {}
+    if isinstance(scheduler, FlickerSolverScheduler):
+        return _fitted_sampler(scheduler, own, shape, replace(request, num_inference_steps=steps), calibrations)
+    grid = _grid(own, steps, request.timesteps)
     if _kinds(scheduler).isdisjoint(_PLAIN):
         assert isinstance(own, FlickerDDPMScheduler)
         # A stock solver takes only the start, which all calibrations share.

@@ -9,7 +9,7 @@ import torch
 from diffusers import ModelMixin, SchedulerMixin
 
 from ..process import ForwardProcess
-from ..scheduler import TrainedOn, is_flow, own_scheduler
+from ..scheduler import FlickerSolverScheduler, TrainedOn, is_flow, own_scheduler
 from ._classes import Classes
 from ._network import GuidedNetwork
 from ._units import Units
@@ -47,11 +47,6 @@ class SavedFacts:
     def guidance_scale(self) -> float:
         """The guidance that the trainer recorded."""
         return (self.training_info or {}).get("guidance_scale", 1.0)
-
-    def default_options(self) -> dict[str, Any]:
-        """How to sample when the user does not say: with the longest calibration, and the trained guidance."""
-        steps = max(map(int, self.calibrations or ()), default=None)
-        return {"num_inference_steps": steps, "guidance_scale": self.guidance_scale}
 
 
 def sample_shape_of(network: ModelMixin) -> tuple[int, ...]:
@@ -113,11 +108,19 @@ class Model:
 
     @property
     def default_steps(self) -> int:
-        """A student's own count; 50 for a flow; or else every timestep of the schedule."""
+        """A student's own count; a fitted solver's largest; 50 for a flow; or else every timestep of the schedule."""
         if self.facts.distillation:
             return len(self.facts.distillation["timesteps"])
+        if isinstance(self.scheduler, FlickerSolverScheduler):
+            return max(self.scheduler.verdicts)
         total = self.scheduler.config.num_train_timesteps
         return min(total, _FLOW_STEPS) if is_flow(self.scheduler.config) else total
+
+    def default_options(self) -> dict[str, Any]:
+        """How to sample when the user does not say: with the longest fit or calibration, and the trained guidance."""
+        is_fitted = isinstance(self.scheduler, FlickerSolverScheduler)
+        steps = self.default_steps if is_fitted else max(map(int, self.facts.calibrations or ()), default=None)
+        return {"num_inference_steps": steps, "guidance_scale": self.facts.guidance_scale}
 
     def guided(self, labels: list[int] | None, guidance_scale: float) -> GuidedNetwork:
         """The network as a function of (x, t), for one label a sample."""

@@ -1,11 +1,8 @@
 """A start with the mean and the spectrum that x_t has on the data, for schedules that end with signal left."""
 
-import base64
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
-from safetensors.torch import load, save
 
 from ..noise import dct, idct, without_autocast
 from ..process import ForwardProcess, Level
@@ -14,16 +11,6 @@ from ..process import ForwardProcess, Level
 def half_octaves(frequency: torch.Tensor) -> torch.Tensor:
     """The band of each DCT frequency, numbered from 0 without gaps."""
     return torch.unique((2 * torch.log2(frequency.double() + 1)).round(), return_inverse=True)[1]
-
-
-def pack(tensors: Mapping[str, torch.Tensor]) -> str:
-    """Small tensors as text, for a config."""
-    plain = {key: value.detach().float().cpu().contiguous() for key, value in tensors.items()}
-    return base64.b64encode(save(plain)).decode()
-
-
-def unpack(text: str) -> dict[str, torch.Tensor]:
-    return load(base64.b64decode(text))
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from safetensors import SafetensorError
 
+from .._io.tensors import pack, unpack
 from ..noise import Generators
 from ..process import ForwardProcess, Level
 from ..process.reverse import StepRule
 from ._base import RuleSampler
 from ._readout import shaped_image
-from ._start import DataMoments, MeasuredStart, pack, unpack
+from ._start import DataMoments, MeasuredStart
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,17 @@ Beside the schedulers are the questions that a config of any class can answer: `
 `TrainedOn`.
 """
 
-from ._conversion import OwnScheduler, own_scheduler, plain_scheduler, solver_from_config
+from ._conversion import OwnScheduler, own_scheduler, plain_from_config, plain_scheduler, solver_from_config
+from ._solver_run import predicted_image
 from ._swap import TrainedOn, check_saved, format_needed, is_colored, is_flow
 from .ddpm import FlickerDDPMScheduler
 from .flow import FlickerFlowMatchScheduler
+from .solver import FlickerSolverScheduler
 
 __all__ = [
     "FlickerDDPMScheduler",
     "FlickerFlowMatchScheduler",
+    "FlickerSolverScheduler",
     "OwnScheduler",
     "TrainedOn",
     "check_saved",
@@ -19,6 +22,8 @@ __all__ = [
     "is_colored",
     "is_flow",
     "own_scheduler",
+    "plain_from_config",
     "plain_scheduler",
+    "predicted_image",
     "solver_from_config",
 ]

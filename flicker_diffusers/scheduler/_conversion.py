@@ -6,6 +6,7 @@ from typing import Any
 from diffusers import SchedulerMixin
 
 from .._io.configs import init_defaults
+from ._sigma_grids import SIGMA_GRIDS
 from ._swap import is_colored, is_flow
 from .ddpm import FlickerDDPMScheduler
 from .flow import FlickerFlowMatchScheduler
@@ -13,13 +14,21 @@ from .flow import FlickerFlowMatchScheduler
 OwnScheduler = FlickerDDPMScheduler | FlickerFlowMatchScheduler
 
 
-def plain_scheduler(scheduler: SchedulerMixin) -> OwnScheduler:
-    """A new Flicker scheduler with the forward process that any scheduler's config describes, and no more."""
+def plain_from_config(config: Mapping[str, Any]) -> OwnScheduler:
+    """A new Flicker scheduler with the forward process that a config of any class describes, and no more."""
     changes: dict[str, Any] = {"second_order": None}
-    if not is_colored(scheduler.config):
+    if not is_colored(config):
         changes |= {"noise_eta": None, "noise_spectrum": None, "noise_high_frequency_boost": 0.0}
-    cls = FlickerFlowMatchScheduler if is_flow(scheduler.config) else FlickerDDPMScheduler
-    return cls.from_config(scheduler.config, **changes)
+    if not is_flow(config):
+        return FlickerDDPMScheduler.from_config(config, **changes)
+    if "shift" not in config:  # a multistep solver's, as Wan and Sana ship
+        grid = {"shift": config.get("flow_shift") or 1.0, "timestep_spacing": "trailing"}
+        config = {**config, **grid, **dict.fromkeys(SIGMA_GRIDS, False)}
+    return FlickerFlowMatchScheduler.from_config(config, **changes)
+
+
+def plain_scheduler(scheduler: SchedulerMixin) -> OwnScheduler:
+    return plain_from_config(scheduler.config)
 
 
 def own_scheduler(scheduler: SchedulerMixin) -> OwnScheduler:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from ..noise import Generators, check_generators, dct
+from ..noise import Generators, check_generators, dct, working_dtype
 from ..process import ForwardProcess, Level
 from ..process.checks import non_finite
 from ..process.reverse import Step
@@ -50,12 +50,25 @@ def _looks_white(sample: torch.Tensor, variances: torch.Tensor, level: Level) ->
     return evidence + (2 * evidence.mean()).clamp(-10, 10) > 0
 
 
+def is_white_start(process: ForwardProcess, start: torch.Tensor, level: Level) -> torch.Tensor:
+    """For each image, whether colored weights were started from white noise. It is shaped to broadcast."""
+    if process.noise is None:
+        return torch.tensor(False, device="cpu")
+    start = start.to(working_dtype(start.dtype))
+    return _looks_white(start, process.mode_variances(start), level)
+
+
+def colored_start(process: ForwardProcess, start: torch.Tensor, level: Level) -> torch.Tensor:
+    """L ε in the place of each start that is white."""
+    return torch.where(is_white_start(process, start, level), process.colorize(start), start)
+
+
 def recolor_white_start(process: ForwardProcess, first: Step, start: torch.Tensor, scale: float) -> Step:
     """Stock loops start from white noise, which colored weights have never seen. Answer it with `scale` · L ε."""
     if process.noise is None:
         return first
     start = start.to(first.sample.dtype)
-    white = _looks_white(start, process.mode_variances(start), first.before)
+    white = is_white_start(process, start, first.before)
     if first.after.noise == 0 and bool(white.any()):
         raise ValueError(
             "A white start costs colored weights one step, so one step leaves none to denoise with. "

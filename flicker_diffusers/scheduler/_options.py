@@ -10,6 +10,7 @@ import torch
 from .._validation import check_choice, check_count
 from ..noise import check_ndim
 from ..process.grids import SPACINGS
+from ._sigma_grids import chosen_grid
 from ._swap import is_colored
 
 _DDPM_CHOICES = {
@@ -54,6 +55,7 @@ def check_flow_options(config: Mapping[str, Any]) -> None:
 
 def check_ddpm_options(config: Mapping[str, Any]) -> None:
     _check_shared_options(config)
+    chosen_grid(config)
     check_count("steps_offset", config["steps_offset"], least=0)
     for name, choices in _DDPM_CHOICES.items():
         check_choice(name, config[name], choices)

@@ -6,17 +6,17 @@ from typing import Any
 
 import torch
 
-from .._io import StrPath
-from .._io.configs import AtomicConfig, explicit_config, init_defaults, seal
+from .._io.configs import explicit_config, init_defaults, seal
 from .._validation import refuse_unknown
 from ..noise import ColoredNoiseGenerator
 from ..process import ForwardProcess
-from ._swap import check_saved, format_needed
+from ._saving import SavedScheduler
+from ._swap import format_needed
 
 logger = logging.getLogger(__name__)
 
 
-class ColoredScheduler(AtomicConfig):
+class ColoredScheduler(SavedScheduler):
     """Listed before the stock scheduler that a class extends."""
 
     config: Any
@@ -33,10 +33,6 @@ class ColoredScheduler(AtomicConfig):
         """The config that gives this class the source's forward process."""
         raise NotImplementedError
 
-    @classmethod
-    def _check_file(cls, config: dict[str, Any], file: StrPath) -> None:
-        check_saved(config, cls, file)
-
     def _swap_notice(self) -> str:
         raise NotImplementedError
 
@@ -52,7 +48,7 @@ class ColoredScheduler(AtomicConfig):
             )
             checked = self.noise.config
             self.register_to_config(noise_eta=None if eta is None else checked.eta, noise_spectrum=checked.spectrum)
-        seal(self, format_needed(self.config))
+        seal(self, format_needed({**self.config, "_class_name": type(self).__name__}))
 
     @property
     def _forward_noise(self) -> ColoredNoiseGenerator | None:

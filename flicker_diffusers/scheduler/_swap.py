@@ -12,6 +12,8 @@ from diffusers.schedulers.scheduling_utils import KarrasDiffusionSchedulers
 from .._format import FORMAT_KEY, check_format
 from .._io.configs import init_defaults
 from .._validation import check_edited
+from ..solvers import FIT_KEY
+from ._sigma_grids import chosen_grid
 
 _NOISE_OPTIONS = (
     *("noise_eta", "noise_method", "trained_noise", "predict_white_noise", "noise_spectrum"),
@@ -69,6 +71,9 @@ class TrainedOn:
 
 def format_needed(config: Mapping[str, Any]) -> int:
     """The oldest format version whose readers understand this scheduler config."""
+    name = config.get("_class_name")
+    if name == "FlickerSolverScheduler" or (name == "FlickerDDPMScheduler" and chosen_grid(config)):
+        return 4
     return 2 if is_flow(config) or config.get("noise_ndim", 2) != 2 else 1
 
 
@@ -77,7 +82,9 @@ def check_saved(config: Mapping[str, Any], cls: type, file: object) -> None:
     if "trained_noise" not in config:
         return
     check_format(config.get(FORMAT_KEY, 1), str(file))
-    tolerated = set(_NOISE_OPTIONS)
+    if config.get("_class_name") == "FlickerSolverScheduler":  # it has the keys of any source
+        return
+    tolerated = {*_NOISE_OPTIONS, FIT_KEY}
     if not config.keys() <= {*init_defaults(cls), *tolerated, *(key for key in config if key.startswith("_"))}:
         solvers = [getattr(diffusers, kind.name) for kind in KarrasDiffusionSchedulers]
         tolerated |= {key for solver in (*solvers, FlowMatchEulerDiscreteScheduler) for key in init_defaults(solver)}
@@ -120,6 +127,8 @@ def adopt_ddpm(config: Mapping[str, Any], own_keys: Collection[str]) -> dict[str
         for key, default in (init_defaults(DDPMScheduler) | {"clip_sample": False}).items():
             adopted.setdefault(key, source.get(key, default))
         adopted["trained_noise"] = "white"
+        if config.get("use_lu_lambdas") and not chosen_grid(config):  # DPM-Solver's other name for that grid
+            adopted["use_exponential_sigmas"] = True
     adopted["variance_type"] = adopted.get("variance_type") or "fixed_small"  # DPM-Solver stores None
     return adopted
 

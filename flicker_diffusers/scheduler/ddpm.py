@@ -17,7 +17,7 @@ from ..process import ForwardProcess, grids
 from ..process.clipping import Clamp, Threshold
 from ..process.reverse import Step, StepRule
 from ..process.schedules import CLEAN, BetaSchedule
-from . import _guards, _swap
+from . import _guards, _sigma_grids, _swap
 from ._options import check_betas, check_ddpm_options
 from ._shared import ColoredScheduler
 
@@ -56,6 +56,9 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         second_order: Extrapolate the predicted image from the last step's, at no extra network call. By default
             only the swap on white weights does.
         noise_ndim: The trailing axes that the noise is correlated over. With 2, the frames of a clip are independent.
+        use_karras_sigmas: Space the steps as in arXiv 2206.00364, in place of `timestep_spacing`.
+        use_exponential_sigmas: Or evenly in the logarithm of the noise level.
+        use_beta_sigmas: Or as in arXiv 2407.12173.
 
     Raises:
         ValueError: An option is out of range, or two do not go together.
@@ -90,6 +93,9 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         noise_high_frequency_boost: float = 0.0,
         second_order: bool | None = None,
         noise_ndim: int = 2,
+        use_karras_sigmas: bool = False,
+        use_exponential_sigmas: bool = False,
+        use_beta_sigmas: bool = False,
     ) -> None:
         check_ddpm_options(self.config)
         super().__init__(**{key: self.config[key] for key in init_defaults(DDPMScheduler)})
@@ -98,6 +104,10 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         self._make_noise()
 
     _adopt = staticmethod(_swap.adopt_ddpm)
+
+    def _step_kind(self) -> str:
+        order = "second" if self.step_rule.second_order else "first"
+        return f"{order}-order steps with fresh noise"
 
     def _swap_notice(self) -> str:
         options = 'trained_noise="colored"'
@@ -108,8 +118,9 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         else:
             how = f"pass {options} to from_config, and take the loss from scheduler.training_loss"
         return (
-            "its forward process stays white, and a stock training loop learns no color. To train or fine-tune with "
-            f"colored noise, {how}."
+            f"its forward process stays white. Sampling keeps the source's grid, and takes {self._step_kind()} in "
+            "place of the source's own; FlickerSolverScheduler.fit needs fewer calls. A stock training loop learns "
+            f"no color: to train or fine-tune with colored noise, {how}."
         )
 
     @property
@@ -144,6 +155,7 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         num_inference_steps: int | None = None,
         device: str | torch.device | None = None,
         timesteps: Sequence[int] | torch.Tensor | None = None,
+        sigmas: Sequence[float] | None = None,
     ) -> None:
         """Choose the grid for `step`.
 
@@ -151,28 +163,37 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
             num_inference_steps: The number of steps. More than the schedule has gives a warning, and all of them.
             device: Where to keep `timesteps`.
             timesteps: Descending whole timesteps of your own, in place of a number.
+            sigmas: Or descending ratios of noise to signal, with a final 0. Each gets the nearest whole timestep.
 
         Raises:
-            ValueError: Both or neither were given, or the grid is off the schedule.
+            ValueError: Not exactly one of the three was given, or the grid is off the schedule.
         """
         total = self.config.num_train_timesteps
-        if timesteps is not None and num_inference_steps is None:
+        if sum(given is not None for given in (num_inference_steps, timesteps, sigmas)) != 1:
+            raise ValueError("Pass either `num_inference_steps` or `timesteps` or `sigmas`, and only one.")
+        if timesteps is not None:
             grid = grids.checked(timesteps, total)
-        elif timesteps is None and num_inference_steps is not None:
-            check_count("num_inference_steps", num_inference_steps)
-            if num_inference_steps > total:
-                warnings.warn(
-                    f"num_inference_steps={num_inference_steps} is more than the {total} steps that this model was "
-                    f"trained with. Running {total}.",
-                    stacklevel=2,
-                )
-            count = min(num_inference_steps, total)
-            grid = grids.spaced(self.config.timestep_spacing, total, count, self.config.steps_offset)
+        elif sigmas is not None:
+            grid = _sigma_grids.from_sigmas(sigmas, self.alphas_cumprod)
         else:
-            raise ValueError("Pass either `num_inference_steps` or `timesteps`, and not both.")
-        self.custom_timesteps = timesteps is not None
+            grid = self._spaced(num_inference_steps)
+        self.custom_timesteps = num_inference_steps is None
         self.num_inference_steps = len(grid)
         self.timesteps = torch.tensor(grid, device=device)
+
+    def _spaced(self, steps: Any) -> list[int]:
+        check_count("num_inference_steps", steps)
+        total = self.config.num_train_timesteps
+        if steps > total:
+            warnings.warn(
+                f"num_inference_steps={steps} is more than the {total} steps that this model was trained with. "
+                f"Running {total}.",
+                stacklevel=3,
+            )
+        count = min(steps, total)
+        if option := _sigma_grids.chosen_grid(self.config):
+            return _sigma_grids.spaced(option, self.alphas_cumprod, count)
+        return grids.spaced(self.config.timestep_spacing, total, count, self.config.steps_offset)
 
     def show_grid(self, timesteps: list[Any]) -> None:
         """Set the grid that callers read, exactly as given.

@@ -200,3 +200,27 @@ def test_dance_diffusion_swaps_a_ddpm_config_and_refuses_its_own_solver():
             torch.from_numpy(diffusers.DanceDiffusionPipeline(unet, scheduler)(num_inference_steps=4).audios)
         )
     assert sounds[0].shape == (1, 2, 64) and sounds[0].isfinite().all() and not torch.allclose(*sounds)
+
+
+@pytest.mark.parametrize(
+    "option", ["use_karras_sigmas", "use_exponential_sigmas", "use_beta_sigmas", "use_lu_lambdas"]
+)
+def test_the_swap_keeps_a_grid_of_sigmas(option, caplog):
+    source = diffusers.DPMSolverMultistepScheduler(**{option: True})
+    swapped = FlickerDDPMScheduler.from_config(source.config)
+    assert "keeps the source's grid, and takes second-order steps with fresh noise" in caplog.text
+    for scheduler in (source, swapped):
+        scheduler.set_timesteps(8)
+    assert (source.timesteps - swapped.timesteps).abs().max() <= 1
+    swapped.set_timesteps(300)
+    assert len(swapped.timesteps.unique()) == 300 and swapped.timesteps[0] == 999
+
+
+def test_own_sigmas_get_the_timesteps_that_euler_gives_them():
+    source = diffusers.EulerDiscreteScheduler()
+    swapped = FlickerDDPMScheduler.from_config(source.config)
+    for scheduler in (source, swapped):
+        scheduler.set_timesteps(sigmas=[14.0, 3.0, 0.8, 0.0])
+    assert swapped.timesteps.tolist() == source.timesteps.round().tolist()
+    with pytest.raises(ValueError, match="descending"):
+        swapped.set_timesteps(sigmas=[1.0, float("nan"), 0.0])

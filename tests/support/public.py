@@ -2,7 +2,7 @@
 
 PUBLIC = {
     "": """ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler
-        FlickerUNet2DModel FlickerUNetNDModel __version__""",
+        FlickerSolverScheduler FlickerUNet2DModel FlickerUNetNDModel __version__""",
     ".analysis": """LinearResponse ModelAnalysis Propagators Spectrum SpectrumFit Vertex analyze estimate_vertex
         fit_spectrum linear_response measure_spectrum noise_power ode_spectrum one_loop_correction propagators
         radial_average recurrence_spectrum self_energy spectral_mismatch""",

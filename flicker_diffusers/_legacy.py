@@ -12,6 +12,8 @@ from typing import Any
 _UNMARKED_RESULTS = {"spectrum": "eta_corrected", "analyze": "models", "compare": "baseline", "evaluate": "extractor"}
 # What a checkpoint of format 1 means by not naming these.
 _FIRST_IDENTITY = {"objective": "train", "process": "ddpm", "optimizer": "adamw", "network": "UNet2DModel"}
+# The same for those up to format 3.
+_EARLIER_IDENTITY = {"noise_strength": 1.0}
 # What a data cache of format 1 means by not naming these.
 _FIRST_CACHE_FACTS = {"value_range": (0.0, 255.0), "sample_rate": None, "notes": (), "has_alpha": False}
 
@@ -53,7 +55,7 @@ def cache_facts(meta: Mapping[str, Any]) -> dict[str, Any]:
 
 def checkpoint_identity(state: Mapping[str, Any]) -> dict[str, Any]:
     """What a checkpoint's run must not change, with all of today's keys."""
-    return _FIRST_IDENTITY | state["identity"]
+    return _FIRST_IDENTITY | _EARLIER_IDENTITY | state["identity"]
 
 
 def checkpoint_preset_revision(settings: Mapping[str, Any]) -> int:
@@ -78,6 +80,11 @@ def checkpoint_description(
         "id2label": dict(enumerate(identity["class_names"])) or None,
         "training_info": training_info,
     }
+
+
+def whitens_by_the_kernel(state: Mapping[str, Any]) -> bool:
+    """Whether a checkpoint's network has the kernel's whitened view, whatever its noise is. Up to format 3 all do."""
+    return not state["identity"].get("whitening_spectrum")
 
 
 def matching_drifts(prediction: str, gain_limit: float | None) -> bool:

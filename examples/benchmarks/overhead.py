@@ -73,7 +73,9 @@ def step() -> None:
         *itertools.product(["small"], ["colored", "white"], [1, 16]),
         ("paper", "colored", 1),
     ):
-        unet = new_network(TrainingSettings.from_preset(preset), None, (3, 32, 32), None, 0.2).eval()
+        unet = new_network(
+            TrainingSettings.from_preset(preset), None, (3, 32, 32), None, ColoredNoiseGenerator()
+        ).eval()
         ours = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(predict_white_noise=output == "white"))
         stock = DDPMPipeline(unet, DDPMScheduler())
         for pipeline in (ours, stock):

@@ -43,6 +43,7 @@ def is_finished(folder: Path) -> bool:
 
 def trained(folder: Path, **settings: Any) -> Path:
     """`settings` go on top of the `tiny` preset."""
+    settings = {"measured_start": False, **settings}  # the paper's protocol, unless a recipe says otherwise
     if not is_finished(folder):
         result = train(TrainingSettings.from_preset("tiny", output_dir=str(folder), **_QUIET | settings))
         if result.stopped_by:

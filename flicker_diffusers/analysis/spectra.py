@@ -11,7 +11,7 @@ import torch
 from .. import _legacy
 from .._validation import check_choice
 from ..data import ImageDataset
-from ..noise import ColoredNoiseGenerator, dct, kernel_table
+from ..noise import ColoredNoiseGenerator, Kernel, dct, kernel_table
 
 __all__ = ["Spectrum", "measure_spectrum", "noise_power", "radial_average", "spectral_mismatch"]
 
@@ -174,8 +174,9 @@ def noise_power(
     size = _legacy.size_with(size, height, width)
     if noise is None:
         return np.ones(size)
-    is_measured = noise.config.spectrum is not None
-    table = (noise.mode_variances(*size) if is_measured else kernel_table(noise.config.eta, *size)).numpy()
+    is_measured = noise.config.spectrum is not None or noise.config.strength == 0  # so diagonal in the DCT
+    kernel = Kernel(noise.config.eta, noise.config.strength)
+    table = (noise.mode_variances(*size) if is_measured else kernel_table(kernel, *size)).numpy()
     for _ in size:
         table = (_dct_power_in_dft if is_measured else _kernel_power)(np.moveaxis(table, 0, -1))
     return table

@@ -1,4 +1,4 @@
-"""Whether a fitted sampler is no worse than the plain one, on images that the fit never saw."""
+"""Whether a fitted sampler is better than its rivals, on images that the fit never saw."""
 
 from dataclasses import dataclass
 
@@ -47,3 +47,19 @@ def worse_in(fitted: dict[str, Score], plain: dict[str, Score]) -> list[str]:
     """The measures in which `fitted` is behind by more than a standard error, or not finite."""
     limits = {name: plain[name].value + min(plain[name].error, fitted[name].error) for name in plain}
     return [name for name, limit in limits.items() if not fitted[name].value <= limit]
+
+
+def losses(fitted: dict[str, Score], rivals: dict[str, dict[str, Score]]) -> list[str]:
+    """Where `fitted` loses, in words.
+
+    It may be behind the first rival in no measure. The others it must beat in the loss, which sees the most.
+    """
+    found = []
+    for place, (rival, scores) in enumerate(rivals.items()):
+        measures = worse_in(fitted, scores) if place == 0 else []
+        if place > 0 and not fitted["loss"].value < scores["loss"].value:
+            measures = ["loss"]
+        gaps = [f"{name} ({fitted[name].value:.3g} against {scores[name].value:.3g})" for name in measures]
+        if gaps:
+            found.append(f"{rival} in {' and '.join(gaps)}")
+    return found

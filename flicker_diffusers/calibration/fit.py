@@ -1,4 +1,4 @@
-"""`calibrate`: choose the timesteps, then fit the sampler's coefficients by gradient descent through it."""
+"""`calibrate`: refine the least-squares fit on real images, by gradient descent through the sampler."""
 
 import logging
 import math
@@ -15,22 +15,14 @@ from tqdm.auto import tqdm
 
 from .._validation import check_count
 from ..data import ImageDataset
+from ..noise import MOMENT_IMAGES, measure_moments
 from ..pipeline import FlickerDDPMPipeline
 from ..process.checks import non_finite
-from ..sampling import (
-    MOMENT_IMAGES,
-    CalibratedSampler,
-    Model,
-    Plan,
-    Request,
-    Sampler,
-    choose_sampler,
-    fingerprint,
-    measure_moments,
-    radial_bands,
-)
+from ..sampling import CalibratedSampler, Model, Plan, Request, Sampler, choose_sampler, fingerprint, radial_bands
 from ..scheduler import own_scheduler
+from ..solvers import Weights
 from . import _verdict
+from ._base_fit import base_fit
 from .critic import REAL_IMAGES, Critic, in_batches
 from .timestep_search import Levels
 
@@ -39,6 +31,7 @@ __all__ = ["CalibrationResult", "calibrate"]
 logger = logging.getLogger(__name__)
 
 _LEARNING_RATE = 0.02
+_SOLVER_EVALUATIONS = 3000
 _TRIAL_BATCHES = 4
 _HELD_OUT_IMAGES = 1000
 _FEWEST_CHECKED = 64
@@ -57,17 +50,19 @@ class CalibrationResult:
         guidance_scale: The guidance that it was fitted for.
         loss_before: The fit's own measure for the uncalibrated sampler. Use `Evaluator` for an independent one.
         loss_after: The same for the calibrated one.
-        kept: False if the fit was worse than the plain sampler. The pipeline is then unchanged.
+        kept: False if the fit was worse than one of its rivals. The pipeline is then unchanged.
         held_out: The loss and the errors of mean color and spectrum, before and after, on images that the fit never
             saw.
+        rival_losses: The loss of the plain sampler, of the least-squares fit and of the best stock solver.
     """
 
-    timesteps: list[int]
+    timesteps: list[Any]
     guidance_scale: float
     loss_before: float
     loss_after: float
     kept: bool = True
     held_out: dict[str, tuple[float, float]] = field(default_factory=dict)
+    rival_losses: dict[str, float] = field(default_factory=dict)
 
 
 @contextmanager
@@ -99,12 +94,13 @@ class _Fit:
         shuffled = dataset.subset(MOMENT_IMAGES + _HELD_OUT_IMAGES)
         self.held_out, fitted = np.split(shuffled, [min(_HELD_OUT_IMAGES, len(shuffled) // 4)])
         self.moments = measure_moments(batch.cpu() for batch in self._real(fitted))
+        self.fitted: Weights | None = None
         self.critic = Critic(model.unlabelled(), self.levels.nearly_clean, self._real(fitted[:REAL_IMAGES]))
 
-    def sampler(self, timesteps: list[int], corrections: torch.Tensor | None = None) -> CalibratedSampler:
+    def sampler(self, timesteps: list[Any], corrections: torch.Tensor | None = None) -> CalibratedSampler:
         if corrections is None:
             corrections = torch.zeros(len(timesteps), 4, self.shape[0], self.bands)
-        return CalibratedSampler(self.process, Plan(timesteps, self.moments, corrections))
+        return Plan(timesteps, self.moments, corrections, self.fitted).sampler(self.process)
 
     def draw(self, sampler: Sampler, generator: torch.Generator) -> torch.Tensor:
         unet = self.model.network
@@ -135,7 +131,7 @@ class _Fit:
         return float(self.critic(self.draw(sampler, generator) for _ in range(_TRIAL_BATCHES)).nan_to_num(math.inf))
 
     @torch.enable_grad()
-    def descend(self, timesteps: list[int], iterations: int) -> torch.Tensor:
+    def descend(self, timesteps: list[Any], iterations: int) -> torch.Tensor:
         # A correction is the sum of a shared part and parts by color, by band and by both, so that
         # what the modes have in common is learnt first.
         sizes = {(1, 1): 1.0, (self.shape[0], 1): 0.5, (1, self.bands): 0.5, (self.shape[0], self.bands): 0.3}
@@ -225,21 +221,33 @@ def calibrate(
         before = fit.check(plain)
         if not math.isfinite(before["mean color"].value):
             raise non_finite("before the calibration")
-        timesteps = fit.levels.search(num_inference_steps, lambda grid: fit.trial(fit.sampler(list(grid))))
+        evaluations = min(_SOLVER_EVALUATIONS, iterations * batch_size * num_inference_steps)
+        base = base_fit(model, fit.moments, num_inference_steps, guidance, batch_size, seed, evaluations)
+        rivals = {"the plain sampler": before}
+        if base is not None:
+            rivals["the least-squares fit"] = fit.check(base.fitted_sampler)
+            rivals[str(base.fit.verdict.stock)] = fit.check(base.stock_sampler)
+            fit.fitted = base.fit.weights
+        if base is not None and fit.fitted is not None:
+            timesteps = base.fit.timesteps
+        else:
+            timesteps = fit.levels.search(num_inference_steps, lambda grid: fit.trial(fit.sampler(list(grid))))
         sampler = fit.sampler(timesteps, fit.descend(timesteps, iterations))
         after = fit.check(lambda: sampler)
-    worse = _verdict.worse_in(after, before)
-    kept = keep_if_worse or not worse
-    if worse:
+    losses = _verdict.losses(after, rivals)
+    kept = keep_if_worse or not losses
+    if losses:
+        advice = "It was not kept. Use FlickerSolverScheduler.fit, or try more iterations or a larger batch."
         logger.warning(
-            "On held-out images the %d-step calibration is worse than the plain sampler in %s. %s",
+            "On held-out images the %d-step calibration is worse than %s. %s",
             num_inference_steps,
-            " and ".join(f"{name} ({after[name].value:.3g} against {before[name].value:.3g})" for name in worse),
-            "It is kept, as asked." if kept else "It was not kept. More iterations or a larger batch may help.",
+            "; and than ".join(losses),
+            "It is kept, as asked." if kept else advice,
         )
     if kept:
         saved = sampler.plan.to_config(fingerprint=fingerprint(scheduler, dataset.shape), guidance_scale=guidance)
         earlier = pipeline.config.calibrations or {}
         pipeline.register_to_config(calibrations={**earlier, str(num_inference_steps): saved})
     held_out = {name: (before[name].value, after[name].value) for name in before}
-    return CalibrationResult(timesteps, guidance, *held_out["loss"], kept, held_out)
+    rival_losses = {name: scores["loss"].value for name, scores in rivals.items()}
+    return CalibrationResult(timesteps, guidance, *held_out["loss"], kept, held_out, rival_losses)

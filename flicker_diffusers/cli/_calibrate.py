@@ -38,7 +38,7 @@ def run(options: Options) -> None:
             in_place = True
         results[steps] = asdict(fit)
         if not fit.kept:
-            lines.append(f"{steps} steps: not kept, since the plain sampler was better on held-out images")
+            lines.append(f"{steps} steps: not kept, since another sampler was better on held-out images")
             continue
         write_json(target / INDEX, read_json(target / INDEX) | {"calibrations": pipeline.config.calibrations})
         if (target / CARD).exists():

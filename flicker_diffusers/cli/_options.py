@@ -166,7 +166,7 @@ class FitOptions(_Printing):
 
 @dataclass(frozen=True, kw_only=True)
 class CalibrateOptions(ScoringOptions):
-    """Fit a few-step sampler on the training images, save it with the model, and score it on the test images."""
+    """Refine a few-step sampler on the training images, save it with the model, and score it on the test images."""
 
     model: Positional[str]
     """A folder, a Hub id, or `bundled`."""
@@ -175,7 +175,7 @@ class CalibrateOptions(ScoringOptions):
     iterations: int = 80
     fit_batch_size: int = 48
     keep_if_worse: bool = False
-    """Save a fit even if it is worse than the plain sampler on held-out training images."""
+    """Save a fit even if it is worse than the plain sampler, the least-squares fit or the best stock solver."""
     features: str | None = "none"
     """The extractor for the scores, as for `evaluate`. The fit does not use it."""
     num_samples: int = 1000
@@ -209,7 +209,7 @@ class CompareOptions(ScoringOptions):
     samplers: tuple[str, ...] = ("ddpm", "dpmsolver++:clip", "calibrated")
     """default, calibrated, swap, flow, ddpm, ddim, dpmsolver++, sde-dpmsolver++, unipc, euler, euler-ancestral or
     heun. Add modifiers with colons: trailing, leading, linspace, quadratic, karras, small, large, clip, noclip,
-    matched, first, second, stochastic."""
+    matched, pure, first, second, stochastic."""
     steps: tuple[int, ...] = (5, 10, 20, 50)
     baseline_samplers: tuple[str, ...] = ()
     """Count speed-ups against the first model with these samplers only. By default with all of them."""

@@ -10,60 +10,10 @@ from collections.abc import Callable
 
 import torch
 
-from ..noise import dct, idct
-from ..process import ForwardProcess
+from ..process.kriging import TINY, Kriging, dot
 from ..sampling import Network
 
 Operator = Callable[[torch.Tensor], torch.Tensor]
-_TOLERANCE = 1e-3
-_MOST_ROUNDS = 100
-_TINY = 1e-30
-
-
-def _dot(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-    return (a * b).sum(tuple(range(1, a.ndim)), keepdim=True)
-
-
-class Kriging:
-    """Conditions the noise's own Gaussian on the known pixels."""
-
-    def __init__(self, process: ForwardProcess, mask: torch.Tensor) -> None:
-        self.process = process
-        self.known = ~mask
-
-    def covariance(self, x: torch.Tensor) -> torch.Tensor:
-        return self.process.colorize(self.process.colorize(x, transpose=True))
-
-    def weights(self, values: torch.Tensor) -> torch.Tensor:
-        """(M Σ Mᵀ)⁻¹ on the known pixels, by conjugate gradients.
-
-        Σ is nearly diagonal in the DCT, which speeds them.
-        """
-        residual = values * self.known
-        if self.process.noise is None:
-            return residual
-        variances = self.process.mode_variances(values)
-        solution = torch.zeros_like(residual)
-        direction = idct(dct(residual) / variances) * self.known
-        size = _dot(residual, direction)
-        enough = _TOLERANCE**2 * size
-        for _ in range(_MOST_ROUNDS):
-            is_open = size > enough  # each image stops by itself, whatever else is in the batch
-            if not is_open.any():
-                break
-            image = self.covariance(direction) * self.known
-            length = is_open * size / _dot(direction, image).clamp(min=_TINY)
-            solution = solution + length * direction
-            residual = residual - length * image
-            smoothed = idct(dct(residual) / variances) * self.known
-            before = size
-            size = _dot(residual, smoothed)
-            direction = smoothed + size / before.clamp(min=_TINY) * direction
-        return solution
-
-    def spread(self, values: torch.Tensor, weights: torch.Tensor | None = None) -> torch.Tensor:
-        """`values` on the known pixels, and elsewhere the mean that the noise has given them."""
-        return torch.where(self.known, values, self.covariance(self.weights(values) if weights is None else weights))
 
 
 def _correction(kriging: Kriging, residual: torch.Tensor, times_v: Operator, rounds: int) -> torch.Tensor:
@@ -73,14 +23,14 @@ def _correction(kriging: Kriging, residual: torch.Tensor, times_v: Operator, rou
     earlier: list[tuple[torch.Tensor, torch.Tensor, torch.Tensor]] = []
     for _ in range(rounds):
         change = times_v(weights)
-        change = change / _dot(change, change).sqrt().clamp(min=_TINY)
+        change = change / dot(change, change).sqrt().clamp(min=TINY)
         its_weights = kriging.weights(change)
         for old_change, old_weights, old_size in earlier:
-            overlap = _dot(its_weights, old_change) / old_size
+            overlap = dot(its_weights, old_change) / old_size
             change = change - overlap * old_change
             its_weights = its_weights - overlap * old_weights
-        size = _dot(its_weights, change).clamp(min=1e-8)
-        length = _dot(weights, change) / size
+        size = dot(its_weights, change).clamp(min=1e-8)
+        length = dot(weights, change) / size
         total = total + length * change
         weights = weights - length * its_weights
         earlier.append((change, its_weights, size))

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import torch
 
+from ..process.kriging import Kriging
 from ..sampling import Model, Network, Request, Sampler, choose_sampler
-from ._inpainting import InpaintingNetwork, Kriging
+from ._inpainting import InpaintingNetwork
 from ._inputs import Edit
 
 

@@ -16,8 +16,9 @@ from .._io import StrPath, read_json, to_json, write_json
 from .._validation import check_count
 from ..data import ImageDataset
 from ..networks import weights_hash
+from ..noise import MOMENT_IMAGES, DataMoments, measure_moments
 from ..pipeline import FlickerDDPMPipeline, seeded_samples
-from ..sampling import MOMENT_IMAGES, DataMoments, Request, choose_sampler, measure_moments
+from ..sampling import Request, choose_sampler
 from ._copies import Copies
 from .evaluator import Evaluation, Evaluator
 from .named_samplers import SamplerSpec, matched_latents

@@ -9,9 +9,11 @@ from diffusers import SchedulerMixin
 
 from .._io.configs import init_defaults
 from .._validation import check_choice
+from ..noise import DataMoments
 from ..pipeline import FlickerDDPMPipeline
 from ..process import grids
-from ..sampling import DataMoments, MeasuredStart, Model, Sampler, fingerprint, image_generators
+from ..process.start import MeasuredStart
+from ..sampling import Model, Sampler, fingerprint, image_generators
 from ..scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler, own_scheduler, solver_from_config
 
 _SOLVERS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -34,6 +36,7 @@ _MODIFIERS: dict[str, dict[str, Any]] = {
     "clip": {"clip_sample": True},
     "noclip": {"clip_sample": False, "thresholding": False},
     "matched": {},
+    "pure": {"measured_start": False},
     "first": {"second_order": False},
     "second": {"second_order": True},
     "stochastic": {"stochastic_sampling": True},
@@ -117,7 +120,7 @@ class SamplerSpec:
         """A stock solver takes a calibration's start, as in the pipeline. Our own named steps stay plain."""
         if self.name in ("default", "calibrated"):
             return source.facts.calibrations
-        if self.name in ("swap", "flow", "ddpm") or "matched" in self.modifiers:
+        if self.name in ("swap", "flow", "ddpm") or {"matched", "pure"} & {*self.modifiers}:
             return None
         # Clipping is part of a calibration's fingerprint, but the start does not depend on it.
         shape = source.sample_shape

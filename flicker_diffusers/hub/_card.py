@@ -26,7 +26,7 @@ def _code(value: object) -> str:
 
 
 def _noise(config: Mapping[str, Any]) -> dict[str, object]:
-    keys = ["trained_noise", "noise_eta", "noise_method", "predict_white_noise", "noise_ndim"]
+    keys = ["trained_noise", "noise_eta", "noise_strength", "noise_method", "predict_white_noise", "noise_ndim"]
     facts = {key: config.get(key) for key in keys if key in config}
     if (spectrum := config.get("noise_spectrum")) is not None:
         facts |= {"noise_eta": "unused", "noise_spectrum": f"measured, {size_text(np.shape(spectrum))}"}

@@ -24,7 +24,9 @@ def _format_needed(folder: Path, index: dict[str, Any]) -> int:
     if index.get("distillation"):
         versions.append(Student.from_config(index["distillation"]).format_version)
     if index["unet"][0] == PACKAGE:
-        versions.append(2)
+        network = read_json(folder / "unet" / "config.json")
+        has_new_view = network.get("whitening_spectrum") or network.get("whitening_strength", 1) != 1
+        versions.append(4 if has_new_view else 2)
     return max(versions)
 
 

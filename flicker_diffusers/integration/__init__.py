@@ -1,6 +1,7 @@
 """Everything that knows a stock pipeline's habits: its arguments, its networks, and the layout of its latents.
 
-`Driver` makes any pipeline evaluate its network on states of our choice, through its own call.
+`Driver` makes any pipeline evaluate its network on states of our choice, through its own call. The modules
+`colored` and `modular` make a pipeline right for colored weights.
 """
 
 from ._calls import Call

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from diffusers import DiffusionPipeline
 
+from ..process import Level
+from ..scheduler import colored_start
 from ..solvers import Layout
 from ._calls import Call
-from ._habits import denoisers, layout_of
+from ._habits import denoisers, latents_among, layout_of
 from ._probe import Probe, Script, Visit
 
 __all__ = ["Driver", "Script"]
@@ -40,6 +42,10 @@ class Driver:
         """Whether the pipeline starts colored weights from colored noise by itself."""
         return bool(getattr(self._original, "colors_its_start", False))
 
+    def colored(self, white: torch.Tensor, level: Level) -> torch.Tensor:
+        """The start that a fitted scheduler makes of a white one."""
+        return colored_start(self.process, white, level, self._probe.start)
+
     def layout(self, shape: tuple[int, ...]) -> Layout:
         return layout_of(self._original, shape)
 
@@ -48,8 +54,7 @@ class Driver:
         """Count the evaluations, and afterwards restore torch's random state and any offloading."""
 
         def count(_: torch.nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
-            latents = arguments[0] if arguments else keywords.get("hidden_states", keywords.get("sample"))
-            self.evaluations += 0 if latents is None else len(latents)
+            self.evaluations += len(latents_among(arguments, keywords))
 
         device = self._original.device
         accelerator = torch.device("cuda") if device.type in ("cpu", "meta") else device  # an offloaded one's too

@@ -17,6 +17,14 @@ def denoisers(pipeline: DiffusionPipeline) -> list[torch.nn.Module]:
     return [network for network in found if isinstance(network, torch.nn.Module)]
 
 
+def latents_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> torch.Tensor:
+    """Of a denoiser's arguments."""
+    for name in ("hidden_states", "sample"):
+        if name in kwargs:
+            return kwargs[name]
+    return args[0] if args else next(iter(kwargs.values()))
+
+
 def _refuse_distilled(pipeline: DiffusionPipeline) -> None:
     name = type(pipeline.scheduler).__name__
     config = pipeline.scheduler.config

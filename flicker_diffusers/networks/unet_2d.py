@@ -24,6 +24,8 @@ class FlickerUNet2DModel(ModelMixin, ConfigMixin):
         unet_config: The other options of the `UNet2DModel` inside.
         whitening_eta: Also show the UNet its input with each DCT mode divided by that kernel's deviation. Colored
             noise is faint in the fine modes, and a small network is slow to learn that filter.
+        whitening_strength: That kernel's share of the noise.
+        whitening_spectrum: The variance of each mode, in place of the kernel.
     """
 
     # Saved pipelines name a component by its module, so moving this file must not change that name.
@@ -38,9 +40,13 @@ class FlickerUNet2DModel(ModelMixin, ConfigMixin):
         num_class_embeds: int | None = None,
         unet_config: dict[str, Any] | None = None,
         whitening_eta: float | None = None,
+        whitening_strength: float = 1.0,
+        whitening_spectrum: list[list[float]] | None = None,
     ) -> None:
         super().__init__()
-        self.noise = None if whitening_eta is None else ColoredNoiseGenerator(whitening_eta)
+        self.noise = None
+        if whitening_eta is not None:
+            self.noise = ColoredNoiseGenerator(whitening_eta, spectrum=whitening_spectrum, strength=whitening_strength)
         views = 1 if self.noise is None else 2
         self.unet = UNet2DModel(
             in_channels=views * in_channels,

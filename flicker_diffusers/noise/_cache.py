@@ -9,7 +9,7 @@ import torch
 
 from . import _kernel
 from ._dct import without_autocast
-from ._factors import BlockFactor, ChebyshevFactor, CholeskyFactor, Factor, SpectrumFactor
+from ._factors import BlockFactor, ChebyshevFactor, CholeskyFactor, Factor, OffsetFactor, SpectrumFactor
 
 CACHE_SIZE = 8
 # Above this many pixels the blocks take too long to build, and their memory is quadratic.
@@ -22,10 +22,15 @@ def uses_blocks(size: tuple[int, ...]) -> bool:
 
 
 def _spectrum(recipe: dict[str, Any]) -> torch.Tensor:
-    """The given spectrum times 1 + boost · (f / Nyquist)²."""
+    """The given spectrum times 1 + boost · (f / Nyquist)², blended with white noise."""
     variances = torch.tensor(recipe["spectrum"], dtype=torch.float64, device="cpu")
     frequencies = torch.meshgrid(*(torch.arange(n, device="cpu").double() / n for n in variances.shape), indexing="ij")
-    return variances * (1 + recipe["boost"] * sum(frequency**2 for frequency in frequencies))
+    boosted = variances * (1 + recipe["boost"] * sum(frequency**2 for frequency in frequencies))
+    return 1 - recipe["strength"] + recipe["strength"] * boosted
+
+
+def _kernel_of(recipe: dict[str, Any]) -> _kernel.Kernel:
+    return _kernel.Kernel(recipe["eta"], recipe["strength"])
 
 
 # Cached tensors outlive the call, so they must not be inference tensors: training could not use them.
@@ -33,13 +38,15 @@ def _spectrum(recipe: dict[str, Any]) -> torch.Tensor:
 @torch.inference_mode(False)
 def factor(key: str, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Factor:
     recipe = json.loads(key)
+    if recipe["strength"] == 0:
+        return OffsetFactor(recipe["offset"], size)
     if recipe["spectrum"] is not None:
         return SpectrumFactor(_spectrum(recipe), device, dtype)
     if recipe["method"] == "cholesky":
-        return CholeskyFactor(recipe["eta"], size, device, dtype)
+        return CholeskyFactor(_kernel_of(recipe), size, device, dtype)
     if uses_blocks(size):
-        return BlockFactor(recipe["eta"], size, device, dtype)
-    return ChebyshevFactor(recipe["eta"], size, device, dtype)
+        return BlockFactor(_kernel_of(recipe), size, device, dtype)
+    return ChebyshevFactor(_kernel_of(recipe), size, device, dtype)
 
 
 @lru_cache(maxsize=CACHE_SIZE)
@@ -47,7 +54,8 @@ def factor(key: str, size: tuple[int, ...], device: torch.device, dtype: torch.d
 def mode_variances(key: str, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
     recipe = json.loads(key)
     measured = recipe["spectrum"] is not None
-    variances = _spectrum(recipe) if measured else _kernel.mode_variances(recipe["eta"], *size)
+    variances = _spectrum(recipe) if measured else _kernel.mode_variances(_kernel_of(recipe), *size)
+    variances[(0,) * len(size)] += recipe["offset"] ** 2 * math.prod(size)
     return variances.to(dtype).to(device)
 
 

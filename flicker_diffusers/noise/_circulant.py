@@ -24,22 +24,24 @@ def _placed(variances: torch.Tensor, device: torch.device, dtype: torch.dtype) -
 
 @lru_cache(maxsize=CACHE_SIZE)
 @torch.inference_mode(False)
-def _amplitudes(eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+def _amplitudes(
+    kernel: _kernel.Kernel, size: tuple[int, ...], device: torch.device, dtype: torch.dtype
+) -> torch.Tensor:
     half_period = math.prod(size) * 2 ** (len(size) - 1)
-    return _placed(_kernel.circulant_eigenvalues(eta, *size) * half_period, device, dtype)
+    return _placed(_kernel.circulant_eigenvalues(kernel, *size) * half_period, device, dtype)
 
 
 @lru_cache(maxsize=CACHE_SIZE)
 @torch.inference_mode(False)
 def _folded_tables(
-    eta: float, rows: int, width: int, device: torch.device, dtype: torch.dtype
+    kernel: _kernel.Kernel, rows: int, width: int, device: torch.device, dtype: torch.dtype
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The amplitudes of a period that is folded into rows, and Cooley and Tukey's twiddle factors."""
     period = rows * width
     columns = torch.arange(width // 2 + 1, device="cpu")
     row_numbers = torch.arange(rows, device="cpu")
     frequency = row_numbers[:, None] * width + columns
-    eigenvalues = _kernel.circulant_eigenvalues(eta, period // 2)[torch.minimum(frequency, period - frequency)]
+    eigenvalues = _kernel.circulant_eigenvalues(kernel, period // 2)[torch.minimum(frequency, period - frequency)]
     twiddle = torch.exp(2j * math.pi / period * torch.outer(columns, row_numbers).double())
     return _placed(eigenvalues * (period // 2), device, dtype), twiddle.to(dtype.to_complex()).to(device)
 
@@ -49,7 +51,7 @@ def _half_of_inverse(modes: torch.Tensor, scale: torch.Tensor | None = None) -> 
 
 
 def draw(
-    eta: float,
+    kernel: _kernel.Kernel,
     size: tuple[int, ...],
     white: Callable[[tuple[int, ...]], torch.Tensor],
     device: torch.device,
@@ -63,11 +65,11 @@ def draw(
     ndim = len(size)
     length = size[-1]
     if ndim == 1 and length > LONG_SIGNAL:
-        amplitudes, twiddle = _folded_tables(eta, math.ceil(2 * length / ROW), ROW, device, dtype)
+        amplitudes, twiddle = _folded_tables(kernel, math.ceil(2 * length / ROW), ROW, device, dtype)
         field = in_strips(lambda x, a, w: torch.fft.ifft(x * a) * w, modes(amplitudes), amplitudes, twiddle)
         rows = in_strips(lambda x: torch.fft.irfft(x)[..., : ROW // 2], field.mT)
         return rows.mT.flatten(-2)[..., :length]
-    amplitudes = _amplitudes(eta, size, device, dtype)
+    amplitudes = _amplitudes(kernel, size, device, dtype)
     field = modes(amplitudes) * amplitudes if ndim == 1 else modes(amplitudes)
     for axis in range(ndim - 1):  # the first pass also scales, while its strip is in the cache
         field = in_strips(_half_of_inverse, field, *([] if axis else [amplitudes])).movedim(-1, -ndim)

@@ -4,6 +4,7 @@ The "fft" factor is L = Cᵀ m^½ B^½ C, with m = diag(C Σ Cᵀ) and B = m^-½
 and `ChebyshevFactor` apply that same matrix; which one runs is a matter of speed alone.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -35,11 +36,24 @@ class SpectrumFactor:
         return idct(modes / self.scale if inverse else modes * self.scale, self.scale.ndim)
 
 
+class OffsetFactor:
+    """The symmetric root of I + o² 11ᵀ. It scales the mean alone, by √(1 + o² n)."""
+
+    def __init__(self, offset: float, size: tuple[int, ...]) -> None:
+        self.gain = math.sqrt(1 + offset**2 * math.prod(size))
+
+    def apply(self, x: torch.Tensor, inverse: bool, transpose: bool) -> torch.Tensor:
+        gain = 1 / self.gain if inverse else self.gain
+        return x + (gain - 1) * x.mean(tuple(range(1, x.ndim)), keepdim=True)
+
+
 class CholeskyFactor:
     """The lower-triangular factor and its inverse, as dense matrices."""
 
-    def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
-        lower = torch.linalg.cholesky(_kernel.dense_covariance(eta, *size))
+    def __init__(
+        self, kernel: _kernel.Kernel, size: tuple[int, ...], device: torch.device, dtype: torch.dtype
+    ) -> None:
+        lower = torch.linalg.cholesky(_kernel.dense_covariance(kernel, *size))
         identity = torch.eye(len(lower), dtype=lower.dtype, device="cpu")
         inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
         self.matrices = [_place(matrix, device, dtype) for matrix in (lower, inverse)]
@@ -66,13 +80,15 @@ def _shifted_products(basis: torch.Tensor) -> torch.Tensor:
 class BlockFactor:
     """The 2-D "fft" factor from cached matrices. It commutes with both flips, so it is four smaller blocks."""
 
-    def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, kernel: _kernel.Kernel, size: tuple[int, ...], device: torch.device, dtype: torch.dtype
+    ) -> None:
         height, width = size
         rows = _half_basis(height)
         columns = _half_basis(width)
         h = rows.shape[1]
         w = columns.shape[1]
-        table = _kernel.kernel_table(eta, height, width)
+        table = _kernel.kernel_table(kernel, height, width)
         covariance = torch.einsum("pabd,de,qcfe->pqacbf", _shifted_products(rows), table, _shifted_products(columns))
         covariance = covariance.reshape(4, h * w, h * w)
         diagonal = covariance.diagonal(dim1=1, dim2=2)
@@ -137,15 +153,17 @@ def _spectral_interval(operator: Callable[[torch.Tensor], torch.Tensor], start: 
 class ChebyshevFactor:
     """The "fft" factor at any size: B^±½ is a short polynomial in B, and Σ x is one FFT convolution."""
 
-    def __init__(self, eta: float, size: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> None:
-        eigenvalues = _kernel.circulant_eigenvalues(eta, *size)[tuple(slice(n + 1) for n in size)]
+    def __init__(
+        self, kernel: _kernel.Kernel, size: tuple[int, ...], device: torch.device, dtype: torch.dtype
+    ) -> None:
+        eigenvalues = _kernel.circulant_eigenvalues(kernel, *size)[tuple(slice(n + 1) for n in size)]
         for axis in range(1, len(size)):  # the real and the imaginary part share an eigenvalue
             eigenvalues = eigenvalues.repeat_interleave(2, dim=axis)
         self.eigenvalues = _place(eigenvalues.movedim(0, -1), device, dtype)
-        self.scale = _place(_kernel.mode_variances(eta, *size).sqrt(), device, dtype)
+        self.scale = _place(_kernel.mode_variances(kernel, *size).sqrt(), device, dtype)
         # The extreme eigenvectors live in the low modes, so the start leans on them.
         start = torch.randn(size, generator=torch.Generator().manual_seed(0), device="cpu")
-        start = _place(start * _kernel.kernel_table(1.0, *size), device, dtype)
+        start = _place(start * _kernel.kernel_table(_kernel.Kernel(1.0), *size), device, dtype)
         self.low, self.high = _spectral_interval(self._times_b, start)
         tolerance = 1e-6 if dtype == torch.float32 else 1e-13
         self.series: list[Any] = [

@@ -1,34 +1,44 @@
-"""The covariance Σ(i, j) = (Manhattan distance + 1)^-η in any dimension, in float64 on the CPU."""
+"""The covariance Σ = (1 − s) I + s K, with K(i, j) = (Manhattan distance + 1)^-η, in float64 on the CPU."""
 
 import math
+from dataclasses import dataclass
 
 import torch
+
+
+@dataclass(frozen=True)
+class Kernel:
+    eta: float
+    strength: float = 1.0
+
+    def at(self, distance_plus_one: torch.Tensor) -> torch.Tensor:
+        return torch.where(distance_plus_one == 1, 1.0, self.strength * distance_plus_one**-self.eta)
 
 
 def _offsets(n: int) -> torch.Tensor:
     return torch.arange(n, dtype=torch.float64, device="cpu")
 
 
-def kernel_table(eta: float, *size: int) -> torch.Tensor:
+def kernel_table(kernel: Kernel, *size: int) -> torch.Tensor:
     """The covariance at each offset along the axes."""
     distance = torch.ones((), dtype=torch.float64, device="cpu")
     for n in size:
         distance = distance[..., None] + _offsets(n)
-    return distance**-eta
+    return kernel.at(distance)
 
 
-def dense_covariance(eta: float, *size: int) -> torch.Tensor:
+def dense_covariance(kernel: Kernel, *size: int) -> torch.Tensor:
     """(n, n), for the n points in row-major order."""
     points = torch.cartesian_prod(*map(_offsets, size)).view(-1, len(size))
-    return (torch.cdist(points, points, p=1) + 1) ** -eta
+    return kernel.at(torch.cdist(points, points, p=1) + 1)
 
 
-def circulant_eigenvalues(eta: float, *size: int) -> torch.Tensor:
+def circulant_eigenvalues(kernel: Kernel, *size: int) -> torch.Tensor:
     """The real FFT's spectrum of the periodic field, twice as long each way, whose corner has covariance Σ.
 
     The kernel is a positive mixture of separable exponentials, so only rounding makes one negative.
     """
-    table = kernel_table(eta, *(n + 1 for n in size))
+    table = kernel_table(kernel, *(n + 1 for n in size))
     for axis, n in enumerate(size):
         table = torch.cat([table, table.narrow(axis, 1, n - 1).flip(axis)], dim=axis)
     return torch.fft.rfftn(table).real.clamp(min=0)
@@ -48,9 +58,9 @@ def _against_cosine_autocorrelation(table: torch.Tensor) -> torch.Tensor:
     return result
 
 
-def mode_variances(eta: float, *size: int) -> torch.Tensor:
+def mode_variances(kernel: Kernel, *size: int) -> torch.Tensor:
     """m = diag(C Σ Cᵀ), without a dense matrix."""
-    table = kernel_table(eta, *size)
+    table = kernel_table(kernel, *size)
     for _ in size:
         table = _against_cosine_autocorrelation(table.movedim(0, -1))
     return table

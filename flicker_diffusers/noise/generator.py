@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,9 +13,12 @@ from diffusers.schedulers.scheduling_utils import SchedulerMixin
 from diffusers.utils.torch_utils import randn_tensor
 
 from .. import _legacy
+from .._io import StrPath
 from .._io.configs import AtomicConfig, explicit_config, init_defaults, seal
 from .._validation import check_choice, refuse_unknown
-from . import _cache, _circulant
+from . import _cache, _circulant, _lora
+from ._kernel import Kernel
+from ._moments import SavedStart
 
 __all__ = ["ColoredNoiseGenerator"]
 
@@ -51,6 +54,19 @@ def _checked_spectrum(spectrum: Any, ndim: int) -> _Table:
 def check_ndim(ndim: Any) -> None:
     if isinstance(ndim, bool) or not isinstance(ndim, int) or ndim not in AXES:
         raise ValueError(f"The noise's ndim must be 1 (signals), 2 (pictures) or 3 (volumes), but got {ndim!r}.")
+
+
+def check_strength(strength: Any) -> None:
+    if isinstance(strength, bool) or not isinstance(strength, Real) or not 0 <= float(strength) <= 1:
+        raise ValueError(f"The noise's strength must be a number from 0 (white) to 1, but got {strength!r}.")
+
+
+def _check_blend(strength: Any, offset: Any) -> None:
+    check_strength(strength)
+    if isinstance(offset, bool) or not isinstance(offset, Real) or not 0 <= float(offset) < math.inf:
+        raise ValueError(f"The noise's offset must be a finite number of at least 0, such as 0.1, but got {offset!r}.")
+    if offset and strength:
+        raise ValueError("An offset takes the place of the kernel. Use ColoredNoiseGenerator.from_offset.")
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -89,6 +105,9 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             so `eta` and `method` are unused, and it ties the generator to that size.
         high_frequency_boost: Multiplies `spectrum` by 1 + boost · (frequency / Nyquist)².
         ndim: 1 for signals, 2 for pictures, 3 for volumes and clips.
+        strength: The kernel's share s in Σ = (1 − s) I + s K. 1 is the paper's noise, and 0 is white.
+        offset: With strength 0, Σ = I + offset² 11ᵀ. `from_offset` sets both.
+        start_moments: The data's mean and spectrum, as `with_measured_start` records them.
 
     Raises:
         ValueError: An argument is out of range, or the spectrum has a variance that is not above 0.
@@ -105,8 +124,12 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         spectrum: Sequence[Any] | np.ndarray | torch.Tensor | None = None,
         high_frequency_boost: float = 0.0,
         ndim: int = 2,
+        strength: float = 1.0,
+        offset: float = 0.0,
+        start_moments: str | None = None,
     ) -> None:
         check_ndim(ndim)
+        _check_blend(strength, offset)
         if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < math.inf:
             raise ValueError(
                 f"eta must be a finite number above 0, but got {eta!r}; at 0 the covariance is singular. Use 0.2 "
@@ -119,11 +142,78 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         if boost and spectrum is None:
             raise ValueError(f"A high-frequency boost of {boost} needs a measured spectrum. Pass one, or use 0.")
         table = None if spectrum is None else _checked_spectrum(spectrum, ndim)
-        seal(self, 1 if ndim == 2 else 2, eta=float(eta), spectrum=table, high_frequency_boost=boost)
-        self._key: str = json.dumps({"eta": float(eta), "method": method, "spectrum": table, "boost": boost})
+        self.start: SavedStart | None = None if start_moments is None else SavedStart.from_text(start_moments)
+        version = 1 if ndim == 2 else 2
+        if strength != 1 or self.start is not None:
+            version = 4
+        numbers = {"eta": float(eta), "strength": float(strength), "offset": float(offset)}
+        seal(self, version, **numbers, spectrum=table, high_frequency_boost=boost)
+        self._key: str = json.dumps({**numbers, "method": method, "spectrum": table, "boost": boost})
+        self._kernel: Kernel = Kernel(float(eta), float(strength))
         self._size: tuple[int, ...] | None = None if table is None else np.shape(table)
         self._ndim: int = ndim
-        self._dense: bool = method == "cholesky" and table is None
+        self._dense: bool = method == "cholesky" and table is None and strength > 0
+
+    @classmethod
+    def from_offset(cls, offset: float, ndim: int = 2) -> "ColoredNoiseGenerator":
+        """Offset noise: white noise plus one more normal number for each channel, so Σ = I + offset² 11ᵀ.
+
+        Args:
+            offset: What training scripts call `--noise_offset`.
+            ndim: The trailing axes that share the number.
+
+        Returns:
+            The generator.
+
+        Raises:
+            ValueError: `offset` is negative or not finite.
+        """
+        return cls(ndim=ndim, strength=0.0, offset=offset)
+
+    @classmethod
+    def from_lora(cls, source: StrPath, weight_name: str | None = None, **hub_options: Any) -> "ColoredNoiseGenerator":
+        """The noise that a LoRA was trained on, as `save_to_lora` or kohya-ss's trainer recorded it.
+
+        Args:
+            source: A safetensors file, a folder, or a Hub id.
+            weight_name: The file in that folder or repo. By default diffusers' name, or the only one.
+            **hub_options: `revision`, `subfolder`, `token`, `cache_dir`, `local_files_only` or `force_download`.
+
+        Returns:
+            The generator, with the measured start if one was saved.
+
+        Raises:
+            OSError: The file is not there.
+            ValueError: It is damaged, has no record, or records a noise that is no fixed Gaussian.
+        """
+        return cls.from_config(_lora.read_noise(source, weight_name, hub_options))
+
+    def save_to_lora(self, path: StrPath) -> None:
+        """Add this noise to the header of a LoRA file, atomically. The file still loads in any stock pipeline.
+
+        Args:
+            path: A safetensors file that exists, or the folder that holds it.
+
+        Raises:
+            OSError: The file is not there, or cannot be written.
+            ValueError: It is no safetensors file.
+        """
+        _lora.write_noise(path, json.loads(self.to_json_string()))
+
+    def with_measured_start(self, samples: torch.Tensor | Iterable[torch.Tensor]) -> "ColoredNoiseGenerator":
+        """A copy that also holds the data's mean and spectrum, from which sampling then starts.
+
+        Args:
+            samples: The clean training samples, such as scaled latents: (N, C, *grid), or batches of them.
+
+        Returns:
+            The new generator. Its noise is the same.
+
+        Raises:
+            ValueError: There are fewer than two samples, or they are not finite.
+        """
+        start = SavedStart.measure([samples] if isinstance(samples, torch.Tensor) else samples)
+        return self.from_config(self.config, start_moments=start.to_text())
 
     @classmethod
     def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
@@ -210,13 +300,14 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
             raise ValueError(f"A list of generators needs a batch axis, but the shape is {tuple(shape)}. Add one.")
         device = torch.device(device or "cpu")
         work = working_dtype(dtype)
-        if self._size or self._dense or _cache.uses_blocks(size) or 0 in shape:
+        has_quick_factor = self._size or self._dense or _cache.uses_blocks(size) or self._kernel.strength == 0
+        if has_quick_factor or 0 in shape:
             return self.colorize(white_noise(shape, generator, device, work)).to(dtype)
 
         def white(axes: tuple[int, ...]) -> torch.Tensor:
             return white_noise((*shape[:-ndim], *axes), generator, device, work)
 
-        return _circulant.draw(self.config.eta, size, white, device, work).to(dtype)
+        return _circulant.draw(self._kernel, size, white, device, work).to(dtype)
 
     def mode_variances(self, *size: int, height: int | None = None, width: int | None = None) -> torch.Tensor:
         """The noise's variance in each orthonormal DCT-II mode.

@@ -19,6 +19,8 @@ def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None) 
     ndim = noise.config.ndim
     if x.ndim != ndim + 2 and (ndim, x.ndim) != (2, 5):
         other = f", or pass noise_ndim={x.ndim - 2} to the scheduler" if x.ndim - 2 in AXES else ""
+        if (ndim, x.ndim) == (2, 3):
+            other = ". For packed latents, such as Flux's, call apply_colored_noise(pipe, pipe.scheduler.noise)"
         raise ValueError(
             f"`{name}` has rank {x.ndim} (shape {tuple(x.shape)}), but this colored noise needs rank {ndim + 2}: "
             f"(batch, channels, {AXES[ndim]}). Give it those axes{other}."

@@ -10,21 +10,16 @@ from ._choice import Request, choose_sampler
 from ._classes import Classes, Labels
 from ._loop import CALLBACK_TENSORS, Observer, StepTensors, denoise
 from ._model import Model, SavedFacts, sample_shape_of
-from ._moments import MOMENT_IMAGES, measure_moments
 from ._network import GuidedNetwork
-from ._start import DataMoments, MeasuredStart
 from ._student import Student
 from ._units import Units
 
 __all__ = [
     "CALLBACK_TENSORS",
-    "MOMENT_IMAGES",
     "CalibratedSampler",
     "Classes",
-    "DataMoments",
     "GuidedNetwork",
     "Labels",
-    "MeasuredStart",
     "Model",
     "Network",
     "Observer",
@@ -41,7 +36,6 @@ __all__ = [
     "denoise",
     "fingerprint",
     "image_generators",
-    "measure_moments",
     "postprocess",
     "radial_bands",
     "sample_shape_of",

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from ..noise import Generators
+from ..noise import DataMoments, Generators
 from ..process import ForwardProcess
 from ..process.reverse import Step, StepRule
 from ..process.schedules import CLEAN
-from ._start import DataMoments, MeasuredStart
+from ..process.start import MeasuredStart
 
 Network = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 

@@ -15,13 +15,15 @@ from safetensors import SafetensorError
 
 from .._format import FORMAT_VERSION, check_format
 from .._io.tensors import pack, unpack
-from ..noise import Generators, white_noise
+from ..noise import DataMoments, Generators, half_octaves, white_noise
 from ..process import ForwardProcess
 from ..process.reverse import shrinkage
+from ..process.start import MeasuredStart
 from ..scheduler import is_colored, is_flow
+from ..solvers import FittedSteps, Ladder, Layout, Weights
 from ._base import Sampler
-from ._start import DataMoments, MeasuredStart, half_octaves
 
+_REFINED_FORMAT = 4
 _DDPM_KEYS = (
     *("num_train_timesteps", "beta_start", "beta_end", "beta_schedule", "trained_betas", "rescale_betas_zero_snr"),
     *("prediction_type", "predict_white_noise", "clip_sample", "clip_sample_range", "thresholding"),
@@ -40,31 +42,47 @@ def fingerprint(scheduler: Any, shape: Sequence[int]) -> str:
     config = scheduler.config
     keys = (_FLOW_KEYS if is_flow(config) else _DDPM_KEYS) + (_NOISE_KEYS if is_colored(config) else ())
     keys += ("noise_ndim",) if len(shape) != 3 else ()
+    keys += ("noise_strength",) if is_colored(config) and config.get("noise_strength", 1) != 1 else ()
     return hashlib.sha256(json.dumps([list(shape), [config[key] for key in keys]]).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
 class Plan:
-    timesteps: list[int]
+    """The numbers of a calibration.
+
+    Attributes:
+        corrections: (steps, 4, C, radial bands). Zeros give the steps that it starts from.
+        fitted: Those are a fitted solver's. Without one, they are a second-order solver's that redraws some noise.
+    """
+
+    timesteps: list[Any]
     moments: DataMoments
-    # (steps, 4, C, radial bands). Zeros give a second-order solver that redraws part of its noise.
     corrections: torch.Tensor
+    fitted: Weights | None = None
+
+    def sampler(self, process: ForwardProcess) -> "CalibratedSampler":
+        return CalibratedSampler(process, self) if self.fitted is None else _RefinedSampler(process, self)
 
     def to_config(self, **facts: Any) -> dict[str, Any]:
         tensors = pack({**vars(self.moments), "corrections": self.corrections})
-        return {"format_version": FORMAT_VERSION, "timesteps": self.timesteps, **facts, "tensors": tensors}
+        config = {"format_version": FORMAT_VERSION, "timesteps": self.timesteps, **facts, "tensors": tensors}
+        if self.fitted is not None:
+            config |= {"format_version": _REFINED_FORMAT, "fitted": pack(self.fitted.to_tensors())}
+        return config
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Plan":
         check_format(config.get("format_version"), "This calibration")
+        timesteps = list(config["timesteps"])
         try:
             tensors = unpack(config["tensors"])
-        except (ValueError, SafetensorError) as error:
+            fitted = Weights.from_tensors(unpack(config["fitted"]), len(timesteps)) if "fitted" in config else None
+        except (ValueError, KeyError, SafetensorError) as error:
             raise ValueError(
                 f"The saved calibration is damaged ({error}). Calibrate again, or pass use_calibration=False."
             ) from error
         corrections = tensors.pop("corrections")
-        return cls(list(config["timesteps"]), DataMoments(**tensors), corrections)
+        return cls(timesteps, DataMoments(**tensors), corrections, fitted)
 
 
 class CalibratedSampler(Sampler):
@@ -80,7 +98,7 @@ class CalibratedSampler(Sampler):
         self._previous: torch.Tensor | None = None
 
     def start(self, white: torch.Tensor) -> torch.Tensor:
-        self._modes = MeasuredStart(self.process, self.plan.moments, self.levels[0], white)
+        self._modes = MeasuredStart(self.process, self.plan.moments, self.start_level, white)
         self._corrections = self.plan.corrections.to(white)
         self._bands = radial_bands(*white.shape[2:]).to(white.device)
         self._previous = None
@@ -113,3 +131,41 @@ class CalibratedSampler(Sampler):
 
     def from_pixels(self, pixels: torch.Tensor) -> torch.Tensor:
         return self._modes.to_modes(pixels)
+
+
+class _RefinedSampler(CalibratedSampler):
+    """The same corrections on top of a fitted solver, whose own next state is a' D + b' n. Zeros leave it as it is."""
+
+    def __init__(self, process: ForwardProcess, plan: Plan) -> None:
+        super().__init__(process, plan)
+        self.start_level = process.level(Ladder(process).timesteps[-1])
+
+    def start(self, white: torch.Tensor) -> torch.Tensor:
+        assert self.plan.fitted is not None
+        layout = Layout("grid", tuple(white.shape[1:]))
+        self._steps = FittedSteps(self.process, self.plan.timesteps, layout, self.plan.fitted)
+        top = super().start(white)
+        return self.from_pixels(self._steps.enter(self.to_pixels(top)))
+
+    def advance(
+        self, output: torch.Tensor, inputs: torch.Tensor, index: int, state: torch.Tensor, generator: Generators
+    ) -> torch.Tensor:
+        process = self.process
+        now = self.levels[index]
+        then = self.levels[index + 1]
+        mean = self._modes.data_mean
+        predicted = process.clip(self.predicted_image(output, inputs, index))
+        fitted = self.from_pixels(self._steps.advance(index, inputs, predicted))
+        clean = self.from_pixels(predicted)
+        trend = clean - (clean if self._previous is None else self._previous)
+        self._previous = clean
+
+        contrast, noise_gain, momentum, freshness = self._corrections[index][..., self._bands]
+        if then.noise == 0:
+            image = mean + (fitted - mean) * (0.3 * contrast).exp()
+            return image + noise_gain * (state - now.signal * clean) + momentum * trend
+        noise = process.noise_from_clean(clean, fitted, then)
+        image = mean + (clean - mean) * (0.3 * contrast).exp() + 2 * (1 - shrinkage(now, then)) * momentum * trend
+        fresh = self.from_pixels(process.colorize(white_noise(state.shape, generator, state.device, state.dtype)))
+        mixed = freshness.cos() * noise + freshness.sin() * fresh
+        return then.signal * image + then.noise * noise_gain.exp() * mixed

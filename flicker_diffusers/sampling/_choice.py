@@ -9,9 +9,10 @@ from typing import Any
 from diffusers import SchedulerMixin
 
 from .._validation import counted
+from ..noise import DataMoments
 from ..scheduler import FlickerDDPMScheduler, FlickerSolverScheduler, OwnScheduler, is_flow, own_scheduler
 from ._base import RuleSampler, Sampler
-from ._calibrated import CalibratedSampler, Plan, fingerprint
+from ._calibrated import Plan, fingerprint
 from ._fitted import FittedSampler
 from ._model import Model
 from ._solvers import SOLVERS, SolverSampler
@@ -88,6 +89,10 @@ def _plan(saved: Mapping[str, Any] | None, own: OwnScheduler, shape: Sequence[in
     return None
 
 
+def _saved_start(own: OwnScheduler, shape: Sequence[int]) -> DataMoments | None:
+    return None if own.start is None else own.start.moments_for(tuple(shape))
+
+
 def _student_sampler(model: Model, saved: Mapping[str, Any], shape: Sequence[int], request: Request) -> Sampler:
     scheduler = model.scheduler
     student = Student.from_config(saved)
@@ -123,12 +128,12 @@ def _fitted_sampler(
     """The fit where it serves; else a calibration for that count; else the plain multistep rule."""
     steps = request.num_inference_steps
     any_plan = _plan(next(iter(calibrations.values()), None), own, shape)
-    moments = any_plan.moments if any_plan else None
+    moments = any_plan.moments if any_plan else _saved_start(own, shape)
     is_whole_run = steps is not None and request.timesteps is None and not request.is_edit
     if steps is not None and is_whole_run and scheduler.serves(steps):
         return FittedSampler(scheduler, steps, moments)
     if is_whole_run and (plan := _plan(calibrations.get(str(steps)), own, shape)):
-        return CalibratedSampler(own.process, plan)
+        return plan.sampler(own.process)
     grid = _grid(own, steps, request.timesteps)
     if request.is_edit:
         scheduler.warn_unfitted("editing an image")
@@ -157,6 +162,10 @@ def choose_sampler(model: Model, shape: Sequence[int], request: Request) -> Samp
         # A stock solver takes only the start, which all calibrations share.
         plan = _plan(next(iter(calibrations.values()), None), own, shape)
         custom = None if request.timesteps is None else grid
-        return SolverSampler(scheduler, own, len(grid), custom, request.eta, plan.moments if plan else None)
+        return SolverSampler(
+            scheduler, own, len(grid), custom, request.eta, plan.moments if plan else _saved_start(own, shape)
+        )
     plan = _plan(calibrations.get(str(steps)), own, shape) if scheduler is own else None
-    return RuleSampler(own.step_rule, grid) if plan is None else CalibratedSampler(own.process, plan)
+    if plan is not None:
+        return plan.sampler(own.process)
+    return RuleSampler(own.step_rule, grid, _saved_start(own, shape))

@@ -4,11 +4,10 @@ import copy
 
 import torch
 
-from ..noise import Generators
+from ..noise import DataMoments, Generators
 from ..scheduler import FlickerSolverScheduler
 from ..solvers import Ladder
 from ._base import Sampler
-from ._start import DataMoments
 
 
 class FittedSampler(Sampler):

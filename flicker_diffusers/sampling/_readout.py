@@ -7,7 +7,7 @@ that one update of the weights shifts the image's color. A teacher's later steps
 
 import torch
 
-from ._start import MeasuredStart
+from ..process.start import MeasuredStart
 
 
 def shaped_image(plain: torch.Tensor, sample: torch.Tensor, gaussian: MeasuredStart, limit: float) -> torch.Tensor:

@@ -12,12 +12,11 @@ from typing import Any
 import torch
 
 from .._io.configs import init_defaults
-from ..noise import Generators
+from ..noise import DataMoments, Generators
 from ..process import Level
 from ..scheduler import FlickerDDPMScheduler
 from ._base import Sampler
 from ._solver_grids import LEAST_ALPHA_BAR, rebuilt, solver_for
-from ._start import DataMoments
 
 # Each of these is tested against the exact sampler for Gaussian data.
 SOLVERS = (

@@ -8,12 +8,12 @@ import torch
 from safetensors import SafetensorError
 
 from .._io.tensors import pack, unpack
-from ..noise import Generators
+from ..noise import DataMoments, Generators
 from ..process import ForwardProcess, Level
 from ..process.reverse import StepRule
+from ..process.start import MeasuredStart
 from ._base import RuleSampler
 from ._readout import shaped_image
-from ._start import DataMoments, MeasuredStart
 
 
 @dataclass(frozen=True)

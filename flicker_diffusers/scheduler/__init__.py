@@ -5,6 +5,7 @@ Beside the schedulers are the questions that a config of any class can answer: `
 """
 
 from ._conversion import OwnScheduler, own_scheduler, plain_from_config, plain_scheduler, solver_from_config
+from ._guards import colored_start
 from ._solver_run import predicted_image
 from ._swap import TrainedOn, check_saved, format_needed, is_colored, is_flow
 from .ddpm import FlickerDDPMScheduler
@@ -18,6 +19,7 @@ __all__ = [
     "OwnScheduler",
     "TrainedOn",
     "check_saved",
+    "colored_start",
     "format_needed",
     "is_colored",
     "is_flow",

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import torch
 
-from ..noise import Generators, check_generators, dct, working_dtype
+from ..noise import Generators, SavedStart, check_generators, dct, working_dtype
 from ..process import ForwardProcess, Level
 from ..process.checks import non_finite
 from ..process.reverse import Step
+from ..process.start import MeasuredStart
 
 Pair = tuple[torch.Tensor, torch.Tensor]
+_SIGNAL_WORTH_A_CALL = 0.05
 
 
 def step_in_groups(
@@ -58,23 +60,42 @@ def is_white_start(process: ForwardProcess, start: torch.Tensor, level: Level) -
     return _looks_white(start, process.mode_variances(start), level)
 
 
-def colored_start(process: ForwardProcess, start: torch.Tensor, level: Level) -> torch.Tensor:
-    """L ε in the place of each start that is white."""
-    return torch.where(is_white_start(process, start, level), process.colorize(start), start)
+def _proper_start(
+    process: ForwardProcess, white: torch.Tensor, level: Level, saved: SavedStart | None
+) -> torch.Tensor:
+    if saved is not None:
+        return MeasuredStart(process, saved.moments_for(white.shape[1:]), level, white).from_white(white)
+    return level.noise * process.colorize(white) if process.prediction == "flow" else process.colorize(white)
 
 
-def recolor_white_start(process: ForwardProcess, first: Step, start: torch.Tensor, scale: float) -> Step:
-    """Stock loops start from white noise, which colored weights have never seen. Answer it with `scale` · L ε."""
-    if process.noise is None:
-        return first
+def colored_start(
+    process: ForwardProcess, start: torch.Tensor, level: Level, saved: SavedStart | None
+) -> torch.Tensor:
+    """The start that the weights know, in the place of each that is white."""
+    return torch.where(is_white_start(process, start, level), _proper_start(process, start, level, saved), start)
+
+
+def replace_stock_start(
+    process: ForwardProcess, first: Step, start: torch.Tensor, saved: SavedStart | None = None
+) -> Step:
+    """Stock loops start from white noise. Answer it with the start that the weights know, one level down.
+
+    Colored weights have never seen white noise. White ones have not seen it without the signal that their schedule
+    leaves, which is worth a call where much is left.
+    """
     start = start.to(first.sample.dtype)
-    white = is_white_start(process, start, first.before)
+    if process.noise is not None:
+        white = is_white_start(process, start, first.before)
+    elif saved is not None and first.before.signal > _SIGNAL_WORTH_A_CALL and first.after.noise > 0:
+        white = torch.ones((), dtype=torch.bool, device=start.device)
+    else:
+        return first
     if first.after.noise == 0 and bool(white.any()):
         raise ValueError(
             "A white start costs colored weights one step, so one step leaves none to denoise with. "
-            "Use more steps, or FlickerDDPMPipeline, which starts from colored noise."
+            "Use more steps, apply_colored_noise, or FlickerDDPMPipeline, which starts from colored noise."
         )
-    sample = torch.where(white, scale * process.colorize(start), first.sample)
+    sample = torch.where(white, _proper_start(process, start, first.after, saved), first.sample)
     return replace(first, sample=sample, clean=torch.where(white, 0.0, first.clean), void=white)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from .._validation import check_choice, check_count
-from ..noise import check_ndim
+from ..noise import check_ndim, check_strength
 from ..process.grids import SPACINGS
 from ._sigma_grids import chosen_grid
 from ._swap import is_colored
@@ -24,9 +24,17 @@ _DDPM_CHOICES = {
 def _check_shared_options(config: Mapping[str, Any]) -> None:
     check_count("num_train_timesteps", config["num_train_timesteps"])
     check_ndim(config["noise_ndim"])
+    check_strength(config["noise_strength"])
     check_choice("noise_method", config["noise_method"], ("fft", "cholesky"))
     check_choice("trained_noise", config["trained_noise"], ("colored", "white"))
-    for name in ("predict_white_noise", "second_order", "clip_sample", "thresholding", "stochastic_sampling"):
+    for name in (
+        "predict_white_noise",
+        "second_order",
+        "clip_sample",
+        "thresholding",
+        "stochastic_sampling",
+        "measured_start",
+    ):
         if config.get(name) not in (None, True, False):
             raise TypeError(f"{name} must be True or False, but got {config[name]!r}.")
     if config["predict_white_noise"] and config["trained_noise"] == "white":

@@ -1,17 +1,19 @@
 """What the two schedulers share: the noise, the loss, and reading a stock scheduler's config."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
+from .._io import to_json
 from .._io.configs import explicit_config, init_defaults, seal
 from .._validation import refuse_unknown
-from ..noise import ColoredNoiseGenerator
+from ..noise import ColoredNoiseGenerator, SavedStart
 from ..process import ForwardProcess
 from ._saving import SavedScheduler
 from ._swap import format_needed
+from ._watch import WhiteWeightsWatch
 
 logger = logging.getLogger(__name__)
 
@@ -20,8 +22,10 @@ class ColoredScheduler(SavedScheduler):
     """Listed before the stock scheduler that a class extends."""
 
     config: Any
-    register_to_config: Callable[..., None]
     noise: ColoredNoiseGenerator | None
+    start: SavedStart | None
+    _watch: WhiteWeightsWatch
+    _is_built = False
 
     @property
     def process(self) -> ForwardProcess:
@@ -41,14 +45,42 @@ class ColoredScheduler(SavedScheduler):
         eta = config.noise_eta
         spectrum = config.noise_spectrum
         boost = config.noise_high_frequency_boost
+        moments = config.get("start_moments") if config.get("measured_start") else None
         self.noise = None
+        self.start = None if moments is None else SavedStart.from_text(moments)
         if eta is not None or spectrum is not None or boost:
             self.noise = ColoredNoiseGenerator(
-                0.2 if eta is None else eta, config.noise_method, spectrum, boost, config.noise_ndim
+                eta=0.2 if eta is None else eta,
+                method=config.noise_method,
+                spectrum=spectrum,
+                high_frequency_boost=boost,
+                ndim=config.noise_ndim,
+                strength=config.noise_strength,
+                start_moments=moments,
             )
             checked = self.noise.config
             self.register_to_config(noise_eta=None if eta is None else checked.eta, noise_spectrum=checked.spectrum)
         seal(self, format_needed({**self.config, "_class_name": type(self).__name__}))
+        self._watch = WhiteWeightsWatch(type(self).__name__)
+        self._is_built = True
+
+    def register_to_config(self, **kwargs: Any) -> None:
+        """Change options, as training scripts do. They are checked and take effect as in the constructor.
+
+        Args:
+            **kwargs: The new values.
+
+        Raises:
+            ValueError: The constructor would refuse them. The scheduler is then unchanged.
+        """
+        options = init_defaults(type(self)) if self._is_built else {}
+        if kwargs.keys() & options.keys():
+            values = {**self.config, **kwargs}
+            rebuilt = type(self)(**{key: values[key] for key in options})
+            kwargs = {**values, **rebuilt.config}
+            if to_json(kwargs) != to_json(dict(self.config)):
+                vars(self).update(vars(rebuilt), _watch=self._watch)
+        super().register_to_config(**kwargs)  # type: ignore[misc]
 
     @property
     def _forward_noise(self) -> ColoredNoiseGenerator | None:
@@ -80,6 +112,7 @@ class ColoredScheduler(SavedScheduler):
         # Another solver's options ride along, so that swapping back restores them.
         foreign = {key: value for key, value in adopted.items() if key not in own and not key.startswith("_")}
         scheduler.register_to_config(**foreign)
+        scheduler._watch.is_settled = True
         is_swap = "trained_noise" not in source and "trained_noise" not in kwargs
         if is_swap and scheduler.noise is not None:
             logger.warning(

@@ -2,12 +2,12 @@
 
 import torch
 
-from ..noise import check_floating, working_dtype
+from ..noise import SavedStart, check_floating, working_dtype
 from ..process import ForwardProcess, Level
 from ..process.checks import check_like
 from ..process.reverse import Step, StepRule
 from ..process.schedules import CLEAN
-from ..solvers import SolverFits, Steps
+from ..solvers import Ladder, SolverFits, Steps
 from . import _guards
 
 
@@ -29,12 +29,15 @@ class SolverRun:
         unfitted_case: Why the run has left the fitted steps, if it has.
     """
 
-    def __init__(self, rule: StepRule, grid: list[float], fits: SolverFits, fitted_count: int | None) -> None:
+    def __init__(
+        self, rule: StepRule, grid: list[float], fits: SolverFits, fitted_count: int | None, start: SavedStart | None
+    ) -> None:
         self._rule = rule
         self._process = rule.process
         self._grid = grid
         self._levels = [*map(rule.process.level, grid), CLEAN]
         self._fits = fits
+        self._start = start
         self._fitted_count = fitted_count
         self.begin_index: int | None = None
         self.is_edit = False
@@ -116,7 +119,8 @@ class SolverRun:
         if self._steps is None:
             result = self._plain_step(index, sample, clean, start_is_colored)
         elif self._fits.colors_start and index == 0:
-            result = wide if start_is_colored else _guards.colored_start(self._process, wide, self._levels[0])
+            top = self._process.level(Ladder(self._process).timesteps[-1])
+            result = wide if start_is_colored else _guards.colored_start(self._process, wide, top, self._start)
         else:
             result = self._steps.advance(index - self._fits.colors_start, wide, clean)
 
@@ -133,7 +137,6 @@ class SolverRun:
         now, then = self._levels[index : index + 2]
         step = self._rule.from_clean(clean, sample, now, then, None, self._last)
         if index == 0 and not start_is_colored and not self.is_edit:
-            scale = then.noise if self._process.prediction == "flow" else 1.0
-            step = _guards.recolor_white_start(self._process, step, sample, scale)
+            step = _guards.replace_stock_start(self._process, step, sample, self._start)
         self._last = _guards.as_history(step, sample.dtype)
         return step.sample

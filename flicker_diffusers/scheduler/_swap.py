@@ -17,7 +17,8 @@ from ._sigma_grids import chosen_grid
 
 _NOISE_OPTIONS = (
     *("noise_eta", "noise_method", "trained_noise", "predict_white_noise", "noise_spectrum"),
-    *("noise_high_frequency_boost", "second_order", "noise_ndim"),
+    *("noise_high_frequency_boost", "second_order", "noise_ndim", "noise_strength"),
+    *("start_moments", "measured_start"),
 )
 
 
@@ -73,6 +74,8 @@ def format_needed(config: Mapping[str, Any]) -> int:
     """The oldest format version whose readers understand this scheduler config."""
     name = config.get("_class_name")
     if name == "FlickerSolverScheduler" or (name == "FlickerDDPMScheduler" and chosen_grid(config)):
+        return 4
+    if config.get("noise_strength", 1) != 1 or config.get("start_moments"):
         return 4
     return 2 if is_flow(config) or config.get("noise_ndim", 2) != 2 else 1
 

@@ -59,6 +59,9 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         use_karras_sigmas: Space the steps as in arXiv 2206.00364, in place of `timestep_spacing`.
         use_exponential_sigmas: Or evenly in the logarithm of the noise level.
         use_beta_sigmas: Or as in arXiv 2407.12173.
+        noise_strength: The kernel's share s in Σ = (1 − s) I + s K.
+        start_moments: The data's mean and spectrum, which the trainer measures.
+        measured_start: Start from those, where there are any. False starts from pure noise, as the paper does.
 
     Raises:
         ValueError: An option is out of range, or two do not go together.
@@ -96,6 +99,9 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         use_karras_sigmas: bool = False,
         use_exponential_sigmas: bool = False,
         use_beta_sigmas: bool = False,
+        noise_strength: float = 1.0,
+        start_moments: str | None = None,
+        measured_start: bool = True,
     ) -> None:
         check_ddpm_options(self.config)
         super().__init__(**{key: self.config[key] for key in init_defaults(DDPMScheduler)})
@@ -214,6 +220,7 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         self._timesteps = grid
         self._successors = dict(pairwise([*grid.tolist(), -1]))
         self._last: Step | None = None
+        self._has_noised = False
 
     def previous_timestep(self, timestep: Any) -> Any:
         """The timestep after this one on the grid.
@@ -255,6 +262,7 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         Raises:
             ValueError: The shapes differ, or a timestep is off the schedule.
         """
+        self._has_noised = True  # so the run's first sample is no start from noise
         return self.process.add_noise(original_samples, noise, timesteps)
 
     def get_velocity(self, sample: torch.Tensor, noise: torch.Tensor, timesteps: torch.Tensor) -> torch.Tensor:
@@ -288,7 +296,8 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         The second order applies where `sample` is what the last call returned. Any other call is first order.
 
         Stock pipelines start from white noise, which colored weights have never seen. Such a start
-        is answered with a colored one, at the cost of the first network call.
+        is answered with a colored one, measured if the config has the moments, at the cost of the first network call.
+        `apply_colored_noise` saves that call.
 
         Args:
             model_output: The network's output for `sample`. A learned variance doubles its channels.
@@ -318,8 +327,10 @@ class FlickerDDPMScheduler(ColoredScheduler, DDPMScheduler):
         now = rule.process.level(timestep)
         then = CLEAN if following < 0 else rule.process.level(following)
         step = rule(output, sample, now, then, generator, self._last)
-        if timestep == next(iter(self._successors)):
-            step = _guards.recolor_white_start(rule.process, step, sample, scale=1.0)
+        is_first = timestep == next(iter(self._successors))
+        if is_first:
+            step = _guards.replace_stock_start(rule.process, step, sample, None if self._has_noised else self.start)
+        self._watch.see(rule.process, step, output, sample, is_first)
         result = _guards.checked_finite(step.sample, output, timestep, is_last=following < 0)
         self._last = _guards.as_history(step, sample.dtype) if rule.second_order and following >= 0 else None
         return result, step.clean

@@ -48,6 +48,7 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         noise_method: "fft" or "cholesky"; see `ColoredNoiseGenerator`.
         noise_spectrum: A variance for each DCT mode, used in place of the kernel.
         noise_high_frequency_boost: Extra high-frequency power on top of `noise_spectrum`.
+        noise_strength: The kernel's share s in Σ = (1 − s) I + s K.
         noise_ndim: The trailing axes that the noise is correlated over.
         trained_noise: With "white", which `from_config` picks for a stock config, it samples as the stock one does.
         predict_white_noise: The network outputs ε − x₀, the stock target, which makes the loss a plain MSE.
@@ -88,6 +89,7 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         second_order: bool | None = None,
         timestep_spacing: str = "linspace",
         noise_ndim: int = 2,
+        noise_strength: float = 1.0,
     ) -> None:
         check_flow_options(self.config)
         stock_options = init_defaults(FlowMatchEulerDiscreteScheduler)
@@ -251,7 +253,8 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
             return sample, sample
         step = rule(output, sample, now, then, generator, self._last)
         if index == 0:
-            step = _guards.recolor_white_start(rule.process, step, sample, scale=then.noise)
+            step = _guards.replace_stock_start(rule.process, step, sample)
+        self._watch.see(rule.process, step, output, sample, is_first=index == 0)
         result = _guards.checked_finite(step.sample, output, now.noise * len(self), is_last=then.noise == 0)
         self._last = _guards.as_history(step, output.dtype) if rule.second_order and then.noise else None
         return result, step.clean

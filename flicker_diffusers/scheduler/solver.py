@@ -55,6 +55,8 @@ class FlickerSolverScheduler(SavedScheduler, SchedulerMixin, ConfigMixin):
         self._plain = plain_from_config(source)
         self.register_to_config(**source, **{FIT_KEY: solver_fit})
         seal(self, _FORMAT)
+        self.noise = self._plain.noise
+        self.start = self._plain.start
         self.start_is_colored = False
         self._warned: set[str] = set()
         self._begin(self._plain.timesteps.tolist(), None)
@@ -230,7 +232,7 @@ class FlickerSolverScheduler(SavedScheduler, SchedulerMixin, ConfigMixin):
         self.num_inference_steps = len(grid)
         levels = map(self.process.level, grid)
         self.sigmas = torch.tensor([*(level.noise if is_flow else level.sigma for level in levels), 0], device="cpu")
-        self._run = SolverRun(self.step_rule, grid, self.fits, fitted_count)
+        self._run = SolverRun(self.step_rule, grid, self.fits, fitted_count, self.start)
 
     def set_begin_index(self, begin_index: int = 0) -> None:
         """Begin in mid-grid, as image-to-image pipelines do.

@@ -51,7 +51,8 @@ def train(settings: TrainingSettings) -> TrainingResult:
     build_scheduler(settings, None)
     run = Run(settings)
     settings = _under_its_preset(settings, run.checkpoint)
-    return run.execute(settings, Denoising(settings))
+    by_kernel = run.checkpoint is not None and _legacy.whitens_by_the_kernel(read_json(run.checkpoint / STATE))
+    return run.execute(settings, Denoising(settings, by_kernel))
 
 
 def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None = None) -> TrainingResult:

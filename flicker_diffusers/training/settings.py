@@ -48,6 +48,10 @@ class _Diffusion:
     """Above 1, a flow trains and samples more at high noise."""
     noise_eta: float | Literal["auto", "none"] | None = 0.2
     """The noise kernel's exponent. `auto` fits it to the data; `none` is white noise."""
+    noise_strength: float = 1.0
+    """The kernel's share of the noise; the rest is white."""
+    measured_start: bool = True
+    """Save the data's mean and spectrum, from which a DDPM's samplers then start. The paper starts from pure noise."""
     noise_ndim: int | None = None
     """The trailing axes that the noise is correlated over. By default all; 2 makes a clip's frames independent."""
     noise_method: Literal["fft", "cholesky"] = "fft"
@@ -160,6 +164,7 @@ class _Output:
 _AT_LEAST = dict.fromkeys(("seed", "lr_warmup_steps", "dataloader_num_workers"), 0) | {"local_rank": -1}
 _SHARES = (
     "label_dropout",
+    "noise_strength",
     "lr_warmup_start",
     "adam_beta1",
     "adam_beta2",

@@ -14,8 +14,8 @@ from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 from flicker_diffusers.evaluation.named_samplers import SamplerSpec
-from flicker_diffusers.noise import idct
-from flicker_diffusers.sampling import DataMoments, Plan, fingerprint, measure_moments, radial_bands
+from flicker_diffusers.noise import DataMoments, idct, measure_moments
+from flicker_diffusers.sampling import Plan, fingerprint, radial_bands
 from flicker_diffusers.training import TrainingSettings, train
 
 QUICK = {"iterations": 2, "batch_size": 4, "keep_if_worse": True}

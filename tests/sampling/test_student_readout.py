@@ -6,7 +6,8 @@ import torch
 from support.gaussian import FunctionModel, covariance_error, covariance_of, draws, ideal_denoiser
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
-from flicker_diffusers.sampling import DataMoments, Student, fingerprint
+from flicker_diffusers.noise import DataMoments
+from flicker_diffusers.sampling import Student, fingerprint
 
 # At 4×4, each frequency is a band of its own.
 FREQUENCY = torch.arange(4.0)[:, None] + torch.arange(4.0)

@@ -1,7 +1,8 @@
 """The public names of each module, as docs/api.md lists them."""
 
 PUBLIC = {
-    "": """ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler
+    "": """ColoredNoiseBlocks ColoredNoiseHandle apply_colored_noise
+        ColoredNoiseGenerator FlickerDDPMPipeline FlickerDDPMScheduler FlickerFlowMatchScheduler
         FlickerSolverScheduler FlickerUNet2DModel FlickerUNetNDModel __version__""",
     ".analysis": """LinearResponse ModelAnalysis Propagators Spectrum SpectrumFit Vertex analyze estimate_vertex
         fit_spectrum linear_response measure_spectrum noise_power ode_spectrum one_loop_correction propagators

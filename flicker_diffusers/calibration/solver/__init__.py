@@ -4,7 +4,7 @@
 and judges the best against diffusers' solvers on other starts.
 """
 
-from ._fit import fit_solver
+from ._fit import fit_solver, most_fitted_steps
 from ._trajectories import Trajectories
 
-__all__ = ["Trajectories", "fit_solver"]
+__all__ = ["Trajectories", "fit_solver", "most_fitted_steps"]

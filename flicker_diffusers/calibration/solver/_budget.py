@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 _HELD_OUT_SHARE = 0.25
-_FEWEST_TRIALS = 5
+_FEWEST_TRIALS = 6
 _FEWEST_STARTS = 6
 _FEWEST_CONVERGED_STEPS = 28
 # The calls of the verdict, for each held-out start and each fitted step.

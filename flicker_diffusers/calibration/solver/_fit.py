@@ -69,11 +69,15 @@ def _observe(driver: Driver, call: Call, top: float, source: Mapping[str, Any]) 
     )
 
 
+def most_fitted_steps(ladder: Ladder) -> int:
+    return min(_MOST_STEPS, len(ladder) // 2)
+
+
 def _checked_counts(steps: Any, ladder: Ladder) -> list[int]:
     counts = list(steps) if isinstance(steps, Sequence) and not isinstance(steps, str) else [steps]
     if not counts:
         raise ValueError("num_inference_steps is empty. Give one count, or a list such as [4, 8].")
-    most = min(_MOST_STEPS, len(ladder) // 2)
+    most = most_fitted_steps(ladder)
     for count in counts:
         check_count("num_inference_steps", count)
         if count > most:
@@ -126,13 +130,15 @@ def _fit_counts(
         count = calls - habits.colors_start
         trials = budget.trials(calls, shared, fitted.images, held_out.images)
         attempt = partial(fit_grid, fitted, modes=modes, moves_start=habits.takes_entry)
-        timesteps, weights = _grids.search(ladder, count, trials, attempt)
+        stock, stock_error = rivals.winner(count)
+        stock_steps = StockSteps(process, stock, count)
+        timesteps, weights = _grids.search(ladder, stock_steps.levels[:-1], trials, attempt)
         error = held_out.error_of(partial(FittedSteps, process, timesteps, habits.layout, weights))
-        verdict = rivals.verdict(count, error, extra_calls=calls - count)
+        verdict = rivals.verdict(count, error, stock, stock_error, extra_calls=calls - count)
         if verdict.wins:
             fits[calls] = SolverFit(timesteps, weights, verdict)
         else:
-            fits[calls] = SolverFit(StockSteps(process, verdict.stock, count).timesteps, None, verdict)
+            fits[calls] = SolverFit(stock_steps.timesteps, None, verdict)
     return fits
 
 

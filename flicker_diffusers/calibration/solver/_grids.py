@@ -5,7 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...solvers import Ladder
+from ...process import Level
+from ...solvers import Ladder, angle_of
 
 T = TypeVar("T")
 Shape = tuple[int, int, int]
@@ -38,13 +39,19 @@ def _first_guess(count: int) -> Shape:
 
 
 def search(
-    ladder: Ladder, count: int, trials: int, attempt: Callable[[list[float]], tuple[T, float]]
+    ladder: Ladder, stock_levels: list[Level], trials: int, attempt: Callable[[list[float]], tuple[T, float]]
 ) -> tuple[list[float], T]:
-    """Walk downhill along one choice at a time, with at most `trials` attempts. Each gives a result and its error."""
+    """Walk downhill along one choice at a time, with at most `trials` attempts. Each gives a result and its error.
+
+    The grid of the best stock solver is tried too. The fit can nearly repeat that solver there, so it seldom loses.
+    """
+    count = len(stock_levels)
     tried: dict[tuple[float, ...], tuple[T, float]] = {}
 
     def error(shape: Shape) -> float:
-        grid = tuple(_grid(ladder, count, shape))
+        return error_on(tuple(_grid(ladder, count, shape)))
+
+    def error_on(grid: tuple[float, ...]) -> float:
         if grid not in tried and len(tried) < trials:
             tried[grid] = attempt(list(grid))
         return tried[grid][1] if grid in tried else np.inf
@@ -59,8 +66,10 @@ def search(
 
     best = _first_guess(count)
     error(best)
+    stock_grid = ladder.at_angles(map(angle_of, stock_levels))
+    stock_error = error_on(tuple(stock_grid))
     for axis, direction in _WALKS * 2:
         forward = walk(best, axis, direction)
         best = forward if forward != best else walk(best, axis, -direction)
-    grid = _grid(ladder, count, best)
+    grid = stock_grid if stock_error < (1 - _MARGIN) * error(best) - _LEAST_GAIN else _grid(ladder, count, best)
     return grid, tried[tuple(grid)][0]

@@ -82,7 +82,7 @@ class Rivals:
         leaders = {solver.grid: solver for solver in reversed(ranked)}
         return sorted(ranked, key=lambda solver: leaders[solver.grid] != solver)
 
-    def best(self, count: int, candidates: list[StockSolver]) -> tuple[StockSolver, float]:
+    def _best(self, count: int, candidates: list[StockSolver]) -> tuple[StockSolver, float]:
         for solver in candidates:
             if (solver, count) not in self._measured:
                 new_steps = partial(StockSteps, self._process, solver, count)
@@ -90,12 +90,14 @@ class Rivals:
         winner = min(candidates, key=lambda solver: float(f"{self._measured[solver, count]:.4g}"))
         return winner, self._measured[winner, count]
 
-    def verdict(self, count: int, error: float, extra_calls: int) -> Verdict:
-        """`extra_calls` are spent before any solver's first step."""
+    def winner(self, count: int) -> tuple[StockSolver, float]:
         ranked = self._ranked(count)
-        leader, _ = self.best(count, ranked[:_GRIDS_RUN])
+        leader, _ = self._best(count, ranked[:_GRIDS_RUN])
         on_its_grid = [solver for solver in ranked if solver.grid == leader.grid]
-        stock, stock_error = self.best(count, [leader, *on_its_grid[:_SOLVERS_RUN]])
+        return self._best(count, [leader, *on_its_grid[:_SOLVERS_RUN]])
+
+    def verdict(self, count: int, error: float, stock: StockSolver, stock_error: float, extra_calls: int) -> Verdict:
+        """`extra_calls` are spent before any solver's first step."""
         matched, matched_count = self._matched(count, error, stock, stock_error)
         return Verdict(count + extra_calls, error, stock, stock_error, matched, matched_count + extra_calls)
 
@@ -113,7 +115,7 @@ class Rivals:
             if guess > calls_left:
                 break
             calls_left -= guess
-            solver, last_error = self.best(guess, self._ranked(guess)[:1])
+            solver, last_error = self._best(guess, self._ranked(guess)[:1])
             last_count = guess
             if last_error >= error:
                 matched = solver

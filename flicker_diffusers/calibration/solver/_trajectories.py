@@ -35,6 +35,7 @@ class Trajectories:
         self._colors_start = colors_start
         self.process = driver.process
         self.images = call.images * len(seeds)
+        self._top = self.process.level(grid[0])
         self._angles = np.array([angle_of(self.process.level(timestep)) for timestep in grid])
         folder.mkdir()
         ends = [self._converge(seed, grid) for seed in seeds]
@@ -57,7 +58,7 @@ class Trajectories:
 
         def after_coloring(white: torch.Tensor) -> Asking:
             yield white
-            yield from script(self.process.colorize(white))
+            yield from script(self._driver.colored(white, self._top))
 
         self._driver.run(self._call, seed, [timesteps[0], *timesteps], after_coloring)
 

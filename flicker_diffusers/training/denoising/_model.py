@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from ...data import ImageDataset
 from ...data.dataset import load_for_training
 from ...hub import find_bundled, load_unet
+from ...noise import MOMENT_IMAGES, SavedStart
 from ...scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
 from ..presets import SETTINGS
 from ..settings import TrainingSettings
@@ -49,7 +51,7 @@ def _pretrained(settings: TrainingSettings) -> Any:
     return load_unet(source, settings.hub_token, settings.cache_dir)
 
 
-def build(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[str], Any]:
+def build(settings: TrainingSettings, whitens_by_kernel: bool = False) -> tuple[Any, ImageDataset, list[str], Any]:
     """The network, its data, its class names and its scheduler. A given model is checked before any data is read."""
     pretrained = _pretrained(settings)
     given = _networks.given_config(settings, pretrained)
@@ -58,10 +60,11 @@ def build(settings: TrainingSettings) -> tuple[Any, ImageDataset, list[str], Any
     names = _class_names(settings, dataset)
     scheduler = build_scheduler(settings, dataset)
     embeddings = len(names) + (settings.label_dropout > 0) if names else None
+    noise = scheduler.noise
+    if noise is not None and whitens_by_kernel:
+        noise = noise.from_config(noise.config, spectrum=None, high_frequency_boost=0.0)
     torch.manual_seed(settings.seed)
-    unet = _networks.new_network(
-        settings, given, dataset.shape, embeddings, scheduler.noise and scheduler.noise.config.eta
-    )
+    unet = _networks.new_network(settings, given, dataset.shape, embeddings, noise)
     if pretrained is not None:
         _networks.inherit(unet, pretrained)
     elif names:
@@ -91,6 +94,13 @@ def _noise_ndim(settings: TrainingSettings, dataset: ImageDataset | None) -> int
     return settings.noise_ndim or axes
 
 
+def _as_trained_on(dataset: ImageDataset, settings: TrainingSettings) -> Iterator[torch.Tensor]:
+    for batch in dataset.batches(MOMENT_IMAGES):
+        yield batch
+        if settings.random_flip and len(dataset.shape) == 3:
+            yield batch.flip(-1)
+
+
 def build_scheduler(
     settings: TrainingSettings, dataset: ImageDataset | None
 ) -> FlickerDDPMScheduler | FlickerFlowMatchScheduler:
@@ -110,6 +120,7 @@ def build_scheduler(
             eta = round(fit_spectrum(measured).eta, 4)
     noise: dict[str, Any] = {
         "noise_eta": 0.2 if eta == "auto" else eta,
+        "noise_strength": settings.noise_strength,
         "noise_ndim": ndim,
         "noise_method": settings.noise_method,
         "predict_white_noise": settings.predict_white_noise,
@@ -118,7 +129,11 @@ def build_scheduler(
     }
     if settings.process == "flow":
         return FlickerFlowMatchScheduler(shift=settings.flow_shift, timestep_spacing="trailing", **noise)
+    start = None
+    if dataset is not None and settings.measured_start and len(dataset) > 1:
+        start = SavedStart.measure(_as_trained_on(dataset, settings)).to_text()
     return FlickerDDPMScheduler(
+        start_moments=start,
         num_train_timesteps=settings.ddpm_num_steps,
         beta_start=settings.ddpm_beta_start,
         beta_end=settings.ddpm_beta_end,

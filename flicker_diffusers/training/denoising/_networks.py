@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from diffusers import UNet2DModel
 
@@ -11,6 +12,7 @@ from ..._io.configs import init_defaults
 from ..._validation import check_edited
 from ...hub import locate_model, network_class
 from ...networks import FlickerUNet2DModel, FlickerUNetNDModel
+from ...noise import ColoredNoiseGenerator
 from ..presets import network_of
 from ..settings import TrainingSettings
 
@@ -39,12 +41,20 @@ def given_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any] 
     return config
 
 
-def _wrapped(config: dict[str, Any], whitening_eta: float | None) -> Any:
+def _wrapped(config: dict[str, Any], whitened: ColoredNoiseGenerator | None) -> Any:
     outer = {key: config[key] for key in _OF_THE_DATA}
     defaults = init_defaults(UNet2DModel)
     # Without the defaults, so that a diffusers that lacks some of these options can still build it.
     inner = {key: value for key, value in config.items() if key not in outer and value != defaults[key]}
-    return FlickerUNet2DModel(**outer, unet_config=inner, whitening_eta=whitening_eta)
+    if whitened is not None:
+        noise = whitened.config
+        outer |= {"whitening_eta": noise.eta, "whitening_strength": noise.strength}
+        if noise.spectrum is not None:
+            outer |= {
+                "whitening_strength": 1.0,
+                "whitening_spectrum": whitened.mode_variances(*np.shape(noise.spectrum)).tolist(),
+            }
+    return FlickerUNet2DModel(**outer, unet_config=inner)
 
 
 def new_network(
@@ -52,9 +62,9 @@ def new_network(
     given: dict[str, Any] | None,
     shape: tuple[int, ...],
     embeddings: int | None,
-    eta: float | None,
+    noise: ColoredNoiseGenerator | None,
 ) -> Any:
-    """`eta` is that of the noise, or None if it is white."""
+    """`noise` is None if it is white."""
     channels, *size = shape
     config = network_of(settings.preset, settings.preset_revision, len(size)) if given is None else given
     cls = network_class(config.get("_class_name", "UNet2DModel"))
@@ -68,11 +78,11 @@ def new_network(
     options |= dict(zip(_OF_THE_DATA, (sample_size, channels, channels, embeddings), strict=True))
     if cls is not UNet2DModel:
         return cls(**options)
-    whitening_eta = eta if given is None and config.get("whitened_view") else None
+    whitened = noise if given is None and config.get("whitened_view") else None
     unit = 2 ** (len(options["block_out_channels"]) - 1)
-    if whitening_eta is None and not any(side % unit for side in size):
+    if whitened is None and not any(side % unit for side in size):
         return UNet2DModel(**options)
-    return _wrapped(options, whitening_eta)
+    return _wrapped(options, whitened)
 
 
 def core_of(network: Any) -> Any:

@@ -26,9 +26,9 @@ _FEWEST_IMAGES = 20_000
 class Denoising:
     command = "train"
 
-    def __init__(self, settings: TrainingSettings) -> None:
+    def __init__(self, settings: TrainingSettings, whitens_by_kernel: bool = False) -> None:
         self.settings = settings
-        unet, self.dataset, self.class_names, self.scheduler = _model.build(settings)
+        unet, self.dataset, self.class_names, self.scheduler = _model.build(settings, whitens_by_kernel)
         self.networks = {MAIN: unet.train()}
         self.process = self.scheduler.process
         self.format_version = max(format_needed(self.scheduler.config), 1 if _model.is_stock(unet) else 2)
@@ -90,13 +90,15 @@ class Denoising:
         noise = "white" if eta is None else f"eta = {eta}"
         if settings.measured_spectrum:
             noise = "measured spectrum"
+        if settings.noise_strength != 1:
+            noise += f" at strength {settings.noise_strength:g}"
         signal = self.process.level(self.process.schedule.timesteps[-1]).signal
         if settings.process == "flow":
             logger.info("Noise: %s. Flow matching with shift %g.", noise, settings.flow_shift)
         else:
             message = "Noise: %s, T = %d. Signal level at the last step: alpha_bar = %.2g."
             logger.info(message, noise, len(self.scheduler), signal**2)
-        if self.process.noise is None and signal > _SIGNAL_THAT_MATTERS:
+        if self.process.noise is None and self.scheduler.start is None and signal > _SIGNAL_THAT_MATTERS:
             logger.warning(
                 "With white noise, %.0f%% of the signal's amplitude is left at the last step, but sampling starts "
                 "from none. Use --ddpm_num_steps 1000 --ddpm_beta_end 0.02, or colored noise.",

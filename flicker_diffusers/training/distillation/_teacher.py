@@ -10,9 +10,10 @@ from accelerate import Accelerator
 
 from ...data import ImageDataset
 from ...networks import weights_hash
+from ...noise import MOMENT_IMAGES, measure_moments
 from ...process import ForwardProcess
 from ...process.reverse import StepRule
-from ...sampling import MOMENT_IMAGES, GuidedNetwork, Model, RuleSampler, measure_moments
+from ...sampling import GuidedNetwork, Model, RuleSampler
 from ...scheduler import plain_scheduler
 from ..loop import autocaster
 from ..settings import DistillationSettings

@@ -26,7 +26,7 @@ from ._reports import Reporter, training_info
 
 logger = logging.getLogger(__name__)
 
-_SAMPLING_ONLY = ("variance_type", "clip_sample", "second_order")
+_SAMPLING_ONLY = ("variance_type", "clip_sample", "second_order", "start_moments", "measured_start")
 
 
 @dataclasses.dataclass(frozen=True)

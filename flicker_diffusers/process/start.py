@@ -1,25 +1,10 @@
 """A start with the mean and the spectrum that x_t has on the data, for schedules that end with signal left."""
 
-from dataclasses import dataclass
-
 import torch
 
-from ..noise import dct, idct, without_autocast
-from ..process import ForwardProcess, Level
-
-
-def half_octaves(frequency: torch.Tensor) -> torch.Tensor:
-    """The band of each DCT frequency, numbered from 0 without gaps."""
-    return torch.unique((2 * torch.log2(frequency.double() + 1)).round(), return_inverse=True)[1]
-
-
-@dataclass(frozen=True)
-class DataMoments:
-    """A Gaussian summary of the data, small at any resolution."""
-
-    colors: torch.Tensor  # (C, C): one principal color a column
-    mean: torch.Tensor  # (C, ≤8 along each axis): of the lowest modes
-    variance: torch.Tensor  # (C, bands along each axis)
+from ..noise import DataMoments, dct, half_octaves, idct, without_autocast
+from .forward import ForwardProcess
+from .schedules import Level
 
 
 class MeasuredStart:

@@ -28,6 +28,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "flicker-1000": _STOCK_SCHEDULE,
     "flicker-150": {"predict_white_noise": False},
     "flicker": {},
+    "flicker-measured": {"measured_start": True},
     "flow": {"process": "flow"},
 }
 _NETWORK = {"_class_name": "FlickerUNetNDModel", "ndim": 2, "block_out_channels": [16, 32, 64]}

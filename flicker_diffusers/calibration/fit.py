@@ -229,7 +229,7 @@ def calibrate(
             rivals[str(base.fit.verdict.stock)] = fit.check(base.stock_sampler)
             fit.fitted = base.fit.weights
         if base is not None and fit.fitted is not None:
-            timesteps = base.fit.timesteps
+            timesteps: list[Any] = base.fit.timesteps
         else:
             timesteps = fit.levels.search(num_inference_steps, lambda grid: fit.trial(fit.sampler(list(grid))))
         sampler = fit.sampler(timesteps, fit.descend(timesteps, iterations))

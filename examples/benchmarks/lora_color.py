@@ -1,0 +1,231 @@
+"""LoRA fine-tunes of the small latent stack on five kinds of noise: quality, and brightness on request.
+
+python examples/benchmarks/lora_color.py --stack runs/latent --output_dir runs/lora
+
+Each recipe has the same updates and the same choice of learning rates, made on another seed and against training
+images. Finished work is kept, so the same command resumes.
+"""
+
+import statistics
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import tyro
+from diffusers import DDPMScheduler, DPMSolverMultistepScheduler, StableDiffusionPipeline
+from latent_stack import TONES, all_captions, caption_indices, cut_schedule
+from peft import LoraConfig
+from sheets import labelled_rows
+from torch.nn import functional as F
+
+from flicker_diffusers import ColoredNoiseGenerator, apply_colored_noise
+from flicker_diffusers._display import tile
+from flicker_diffusers._io import atomic_file, read_json, write_json
+from flicker_diffusers.data import load_images
+from flicker_diffusers.evaluation import Evaluator
+
+WHITE = ColoredNoiseGenerator(strength=0.0)
+OFFSET = ColoredNoiseGenerator.from_offset(0.4)  # 0.1 on 64×64 latents
+KERNEL = ColoredNoiseGenerator(strength=0.2)
+# Those of examples/train_text_to_image_lora.py.
+LAYERS = ["to_q", "to_k", "to_v", "to_out.0", "conv1", "conv2", "conv_out", "proj_out"]
+_TUNING_SEED = 99
+_BATCH = 32
+_STEPS = 12
+_OF_EACH_TONE = 60
+_SHOWN = 6
+
+
+def pyramid(white: torch.Tensor) -> torch.Tensor:
+    """Ever coarser noise at random scales, each 0.3 times as strong as the last, and then normalised."""
+    size = white.shape[2:]
+    noise = white
+    for level in range(6):
+        side = max(1, int(size[0] / (2 + 2 * float(torch.rand(()))) ** level))
+        coarse = torch.randn(*white.shape[:2], side, side)
+        noise = noise + 0.3**level * F.interpolate(coarse, size, mode="bilinear")
+        if side == 1:
+            break
+    return noise / noise.std()
+
+
+RECIPES: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
+    "white": WHITE.colorize,
+    "offset": OFFSET.colorize,
+    "pyramid": pyramid,
+    "zero SNR": WHITE.colorize,
+    "kernel": KERNEL.colorize,
+}
+# A row's recipe, the noise that it is sampled with, and whether from the measured start.
+ROWS = {
+    "white": ("white", WHITE, False),
+    "white, start": ("white", WHITE, True),
+    "offset, sampled white": ("offset", WHITE, False),
+    "offset, sampled white, start": ("offset", WHITE, True),
+    "offset, own noise": ("offset", OFFSET, False),
+    "offset, own noise, start": ("offset", OFFSET, True),
+    "pyramid, sampled white": ("pyramid", WHITE, False),
+    "pyramid, sampled white, start": ("pyramid", WHITE, True),
+    "zero SNR": ("zero SNR", WHITE, False),
+    "kernel": ("kernel", KERNEL, False),
+    "kernel, start": ("kernel", KERNEL, True),
+}
+# The row that chooses each recipe's learning rate: the way in which that recipe is used.
+_TUNED_BY = {"offset": "offset, sampled white", "pyramid": "pyramid, sampled white", "kernel": "kernel, start"}
+
+
+@dataclass
+class Settings:
+    """The stack, and the size of the study."""
+
+    dataset_name: str = "uoft-cs/cifar10"
+    stack: Path = Path("runs/latent")
+    """The output folder of latent_stack.py."""
+    output_dir: Path = Path("runs/lora")
+    updates: int = 400
+    rank: int = 8
+    learning_rates: tuple[float, ...] = (1e-3, 5e-3)
+    seeds: int = 3
+    samples: int = 600
+    bfloat16: bool = False
+    """Train in mixed precision."""
+
+
+def schedule_of(recipe: str) -> DDPMScheduler:
+    if recipe == "zero SNR":
+        return DDPMScheduler.from_config(
+            cut_schedule().config, rescale_betas_zero_snr=True, prediction_type="v_prediction"
+        )
+    return cut_schedule()
+
+
+class Study:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.base = self._pipeline()
+        training = load_images(settings.dataset_name, 32)
+        pixels, labels = training.read(range(len(training)))
+        self.captions = caption_indices(pixels, labels)
+        tones = self.captions % len(TONES)
+        self.real_brightness = [float(pixels[tones == tone].mean()) for tone in (0, 2)]
+        self.latents = torch.load(settings.stack / "latents.pt") * self.base.vae.config.scaling_factor
+        self.embeddings, _ = self.base.encode_prompt(all_captions(training.class_names), "cpu", 1, False)
+        self.embeddings = self.embeddings.detach()
+        self.with_start = cache(lambda noise: noise.with_measured_start(self.latents[:10_000].split(1000)))
+        references = {True: training, False: load_images(settings.dataset_name, 32, "test")}
+        self.evaluators = {
+            tuning: Evaluator(real, "dinov2-small", max_reference=2000) for tuning, real in references.items()
+        }
+
+    def _pipeline(self) -> StableDiffusionPipeline:
+        pipeline = StableDiffusionPipeline.from_pretrained(self.settings.stack / "pipeline")
+        pipeline.set_progress_bar_config(disable=True)
+        pipeline.unet.requires_grad_(False).to(memory_format=torch.channels_last)
+        return pipeline
+
+    def _train(self, unet: Any, recipe: str, rate: float) -> None:
+        schedule = schedule_of(recipe)
+        parameters = [parameter for parameter in unet.parameters() if parameter.requires_grad]
+        optimizer = torch.optim.AdamW(parameters, rate, weight_decay=0.01)
+        updates = self.settings.updates
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / 20, 2 * (1 - step / updates), 1)
+        )
+        for _ in range(updates):
+            rows = torch.randint(len(self.latents), (_BATCH,))
+            latents = self.latents[rows]
+            noise = RECIPES[recipe](torch.randn(latents.shape))
+            timesteps = torch.randint(len(schedule), (_BATCH,))
+            target = schedule.get_velocity(latents, noise, timesteps) if recipe == "zero SNR" else noise
+            with torch.autocast("cpu", torch.bfloat16, enabled=self.settings.bfloat16):
+                output = unet(
+                    schedule.add_noise(latents, noise, timesteps), timesteps, self.embeddings[self.captions[rows]]
+                )
+            F.mse_loss(output.sample.float(), target).backward()
+            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+            decay.step()
+
+    def tuned(self, recipe: str, rate: float, seed: int) -> StableDiffusionPipeline:
+        pipeline = self._pipeline()
+        torch.manual_seed(seed)
+        rank = self.settings.rank
+        pipeline.unet.add_adapter(LoraConfig(r=rank, lora_alpha=rank, target_modules=LAYERS))
+        file = self.settings.output_dir / f"{recipe}-{rate}-{seed}.pt"
+        if not file.exists():
+            self._train(pipeline.unet, recipe, rate)
+            with atomic_file(file) as unfinished:
+                torch.save(
+                    {key: value for key, value in pipeline.unet.state_dict().items() if "lora" in key}, unfinished
+                )
+        pipeline.unet.load_state_dict(torch.load(file), strict=False)
+        pipeline.unet.fuse_lora()
+        pipeline.scheduler = DPMSolverMultistepScheduler.from_config(
+            schedule_of(recipe).config, timestep_spacing="trailing"
+        )
+        return pipeline
+
+    def draw(self, pipeline: StableDiffusionPipeline, row: str, captions: torch.Tensor, seed: int) -> torch.Tensor:
+        _, noise, has_start = ROWS[row]
+        options = {"guidance_scale": 1.0, "output_type": "pt", "generator": torch.Generator().manual_seed(seed)}
+        with apply_colored_noise(pipeline, self.with_start(noise) if has_start else noise):
+            batches = [
+                pipeline(prompt_embeds=self.embeddings[some], num_inference_steps=_STEPS, **options).images
+                for some in captions.split(40)
+            ]
+        return 2 * torch.cat(batches) - 1
+
+    def on_request(self, pipeline: StableDiffusionPipeline, row: str, count: int, seed: int) -> list[torch.Tensor]:
+        """Dark pictures and bright ones, from the same starts."""
+        classes = torch.arange(count) % (len(self.embeddings) // len(TONES))
+        return [self.draw(pipeline, row, classes * len(TONES) + tone, seed) for tone in (0, 2)]
+
+    def score(self, row: str, rate: float, seed: int) -> dict[str, Any]:
+        pipeline = self.tuned(ROWS[row][0], rate, seed)
+        chosen = torch.randperm(len(self.captions), generator=torch.Generator().manual_seed(seed))
+        images = self.draw(pipeline, row, self.captions[chosen[: self.settings.samples]], seed)
+        evaluation = self.evaluators[seed == _TUNING_SEED].score(images)
+        result = {"distance": evaluation.scores["frechet_distance"], "recall": evaluation.recall}
+        if seed != _TUNING_SEED:
+            dark, bright = (float(some.mean()) for some in self.on_request(pipeline, row, _OF_EACH_TONE, seed))
+            real_gap = self.real_brightness[1] - self.real_brightness[0]
+            result |= {"dark": dark, "bright": bright, "share of the gap": (bright - dark) / real_gap}
+        return result
+
+    def scored(self, row: str, rate: float, seed: int) -> dict[str, Any]:
+        file = self.settings.output_dir / f"{row}-{rate}-{seed}.json"
+        if not file.exists():
+            write_json(file, self.score(row, rate, seed))
+        return read_json(file)
+
+    def rate_of(self, recipe: str) -> float:
+        tuning = partial(self.scored, _TUNED_BY.get(recipe, recipe), seed=_TUNING_SEED)
+        return min(self.settings.learning_rates, key=lambda rate: tuning(rate)["distance"])
+
+
+def main(settings: Settings) -> None:
+    study = Study(settings)
+    print("real images: dark {:.2f}, bright {:.2f}".format(*study.real_brightness))
+    sheet = {}
+    for row, (recipe, _, _) in ROWS.items():
+        rate = study.rate_of(recipe)
+        results = [study.scored(row, rate, seed) for seed in range(settings.seeds)]
+        columns = {key: [result[key] for result in results] for key in results[0]}
+        cells = [
+            f"{key} {statistics.mean(v):.3f} ± {statistics.stdev(v) if len(v) > 1 else 0:.3f}"
+            for key, v in columns.items()
+        ]
+        print(f"{row} (rate {rate:g}):", ", ".join(cells), flush=True)
+        shown = torch.cat(study.on_request(study.tuned(recipe, rate, 0), row, _SHOWN, 0))
+        sheet[row] = [tile(image, 48) for image in shown]
+    labelled_rows(sheet).save(settings.output_dir / "sheet.png")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(tyro.cli(Settings))

@@ -4,8 +4,11 @@ import difflib
 import inspect
 import logging
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+MAX_NESTING = 32
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str], what: str) -> None:
@@ -68,6 +71,24 @@ def check_edited(config: Mapping[str, Any], cls: type, file: object, tolerated: 
             if close := difflib.get_close_matches(key, parameters, n=1, cutoff=0.8):
                 raise ValueError(f"{file} has the unknown key `{key}`. Did you mean `{close[0]}`?")
             logging.getLogger(__name__).warning("%s has the unknown key `%s`, which is ignored.", file, key)
+
+
+def within_nesting(parse: Callable[[], T], what: object) -> T:
+    """What `parse` reads, unless its lists and tables lie deeper than any real file's."""
+    too_deep = ValueError(f"{what} is nested more than {MAX_NESTING} levels deep, which is the limit. Flatten it.")
+    try:
+        result = parse()
+    except RecursionError:
+        raise too_deep from None
+    level: list[Any] = [result]
+    for _ in range(MAX_NESTING + 1):
+        holders = [
+            value.values() if isinstance(value, dict) else value for value in level if isinstance(value, dict | list)
+        ]
+        if not holders:
+            return result
+        level = [value for holder in holders for value in holder]
+    raise too_deep
 
 
 def counted(count: int, noun: str) -> str:

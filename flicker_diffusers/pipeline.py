@@ -1,5 +1,6 @@
 """`FlickerDDPMPipeline`: diffusers' pipeline interface on the samplers of a `Model`."""
 
+import copy
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +14,18 @@ from typing_extensions import Self
 from ._io import StrPath
 from ._validation import check_choice, check_count
 from .editing import Edit, deterministic_sampler, invert, prepare_edit, refuse_student, unit_tensor
-from .hub import DEFAULT_NAME, OF_THE_WEIGHTS, Upload, bundled_folder, load_parts, push, staged
+from .hub import (
+    DEFAULT_NAME,
+    OF_THE_WEIGHTS,
+    Upload,
+    bundled_folder,
+    check_part,
+    load_parts,
+    push,
+    staged,
+    warn_of_dropped,
+)
+from .networks import plain_network, unwrapped
 from .noise import Generators
 from .process import ForwardProcess
 from .sampling import (
@@ -70,6 +82,8 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         distillation: Optional[dict] = None,  # noqa: UP045
         data_info: Optional[dict] = None,  # noqa: UP045
     ) -> None:
+        check_part("unet", unet)
+        check_part("scheduler", scheduler)
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler)
         names = None if id2label is None else {str(index): name for index, name in id2label.items()}
@@ -83,19 +97,48 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         self._trained_on: TrainedOn | None = TrainedOn.of(scheduler.config)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "unet" and "unet" in self.__dict__:
-            original, new = (getattr(unet, "_orig_mod", unet) for unet in (self.unet, value))
-            if new is not original:  # other weights, not just a compiled wrapper
-                self._trained_on = None
-                self.register_to_config(**dict.fromkeys(OF_THE_WEIGHTS))
+        if name in ("unet", "scheduler") and name in self.__dict__ and value is not None:
+            check_part(name, value)
+        if name == "unet" and "unet" in self.__dict__ and unwrapped(value) is not unwrapped(self.unet):
+            self._forget_the_weights()
         super().__setattr__(name, value)
+
+    def _forget_the_weights(self) -> None:
+        warn_of_dropped(self.config)
+        self._trained_on = None
+        self.register_to_config(**dict.fromkeys(OF_THE_WEIGHTS))
+
+    @classmethod
+    def from_pipe(cls, pipeline: DiffusionPipeline, **kwargs: Any) -> Self:
+        """A pipeline that shares another's network and scheduler, and keeps what was saved with them.
+
+        Args:
+            pipeline: One of this class, or a stock one with a `unet` and a `scheduler`.
+            **kwargs: Arguments of the constructor, which replace the source's, or a `torch_dtype`.
+
+        Returns:
+            The new pipeline.
+
+        Raises:
+            TypeError: The source lacks a part, or its network needs a prompt.
+        """
+        own: Any = getattr(pipeline, "unet", None)
+        if not kwargs.keys() & {"dtype", "torch_dtype"} and hasattr(kwargs.get("unet", own), "dtype"):
+            kwargs["torch_dtype"] = kwargs.get("unet", own).dtype  # diffusers would cast the shared weights
+        twin = super().from_pipe(pipeline, **{"unet": own} | kwargs)
+        if unwrapped(twin.unet) is not unwrapped(own) and not kwargs.keys() & set(OF_THE_WEIGHTS):
+            twin._forget_the_weights()
+        elif "scheduler" in kwargs and "unet" not in kwargs:
+            twin._trained_on = TrainedOn.of(pipeline.scheduler.config)
+        return twin
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: StrPath, **kwargs: Any) -> Self:
         """Load from a folder, a checkpoint or the Hub, running no code from it. A stock model loads as a swap.
 
         Args:
-            pretrained_model_name_or_path: A saved pipeline's folder, a `checkpoint-N` folder, or a Hub id.
+            pretrained_model_name_or_path: A saved pipeline's folder, a `checkpoint-N` folder, a Hub id, or
+                `bundled` or `bundled:NAME`.
             **kwargs: diffusers' options for the Hub (`revision`, `token`, `cache_dir`, `subfolder`, ...) and for the
                 weights (`torch_dtype`, `variant`, `device_map`, ...), or any argument of the constructor, which
                 replaces the saved one.
@@ -139,7 +182,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         push_to_hub: bool = False,
         **kwargs: Any,
     ) -> None:
-        """Save safetensors and configs, each file atomically.
+        """Save safetensors and configs. The folder changes only once they are checked. Adapters are saved merged.
 
         Args:
             save_directory: The folder, which is made if need be.
@@ -158,7 +201,10 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         if kwargs and not push_to_hub:
             raise TypeError(f"save_pretrained got {', '.join(kwargs)}, which only apply with push_to_hub=True.")
         with staged(Path(save_directory), safe_serialization, variant) as folder:
-            super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
+            plain: Any = copy.copy(self)
+            plain.__dict__["unet"] = plain_network(self.unet)  # the same weights, so what describes them stays
+            plain.register_modules(unet=plain.unet)
+            DiffusionPipeline.save_pretrained(plain, folder, variant=variant, max_shard_size=max_shard_size)
         if push_to_hub:
             self.push_to_hub(kwargs.pop("repo_id", Path(save_directory).name), variant=variant, **kwargs)
 
@@ -280,7 +326,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             callback_on_step_end_tensor_inputs: What the callback gets, of "latents", "noise_pred" (the guided
                 output) and "pred_original_sample".
             show_progress: False hides the progress bar for this call.
-            image: Start from this: PIL images, or arrays or tensors in [0, 1], at the model's size.
+            image: Start from this: PIL images, paths, or arrays or tensors in [0, 1], at the model's size.
             strength: The share of the steps that run, from a noised `image`. By default 0.8, or 1 with a mask.
             mask_image: Repaint where this is 1, and keep `image` elsewhere.
             inpainting_gradients: Backward passes a step that fit the filling to what is around it.
@@ -299,7 +345,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         edit = None
         if image is not None or mask_image is not None or strength is not None:
             refuse_student(model)
-            edit = Edit.of(image, mask_image, strength, model.sample_shape)
+            edit = Edit.of(image, mask_image, strength, model.sample_shape, model.facts.units)
         white, labels = batch_of(model, batch_size, class_labels, latents, generator, len(edit) if edit else 1)
         request = Request(num_inference_steps, timesteps, eta, use_calibration, guidance_scale)
         observer = self._observer(callback_on_step_end, callback_on_step_end_tensor_inputs)
@@ -368,7 +414,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
         check_count("calls_per_step", calls_per_step)
         model = self.as_model()
         refuse_student(model)
-        clean = 2 * unit_tensor("image", image, model.sample_shape) - 1
+        clean = 2 * unit_tensor("image", image, model.sample_shape, model.facts.units) - 1
         clean, labels = batch_of(model, 1, class_labels, clean, None)
         request = Request(num_inference_steps, timesteps, 0.0, use_calibration, guidance_scale)
         sampler = deterministic_sampler(model, request)

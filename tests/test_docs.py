@@ -29,8 +29,8 @@ SMALLER = {
     "spectrum": "--resolution 8",
     "analyze": "--num_samples 8 --num_inference_steps 2 --vertex_band 1",
     "calibrate": "--iterations 1 --fit_batch_size 2 --num_samples 0",
-    "evaluate": "--num_samples 4 --max_reference 8",
-    "compare": "--num_samples 4 --max_reference 8",
+    "evaluate": "--features none --num_samples 4 --max_reference 8",
+    "compare": "--features none --num_samples 4 --max_reference 8",
 }
 
 

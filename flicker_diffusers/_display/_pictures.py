@@ -1,6 +1,7 @@
 """Pictures of samples of any kind: tiles, grids of them, and their files."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from importlib.util import find_spec
@@ -76,10 +77,19 @@ def _font() -> Any:
     return ImageFont.truetype(str(file), _FONT_SIZE) if file and file.exists() else ImageFont.load_default()
 
 
+def _drawable(text: str) -> str:
+    """The text with escapes for the letters that the font lacks, so that such names can still be told apart."""
+    box = bytes(_font().getmask("\U0010ffff"))
+    missing = {letter for letter in text if not letter.isascii() and bytes(_font().getmask(letter)) == box}
+    if missing:
+        warnings.warn(f"The font cannot draw {text!r}, so its caption shows the letters' numbers.", stacklevel=2)
+    return "".join(f"\\{ord(letter):x}" if letter in missing else letter for letter in text)
+
+
 def _caption(text: str, width: int) -> Image.Image:
     strip = Image.new("L", (width, _CAPTION_HEIGHT), 255)
     draw = ImageDraw.Draw(strip)
-    text = " ".join(text.split())[:100]
+    text = _drawable(" ".join(text.split())[:100])
     while len(text) > 1 and draw.textlength(text, _font()) > width:
         text = text[:-2] + "…"
     draw.text(((width - draw.textlength(text, _font())) / 2, 1), text, fill=0, font=_font())

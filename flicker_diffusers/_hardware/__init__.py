@@ -2,5 +2,6 @@
 
 from ._devices import pick_device
 from ._memory import check_memory
+from ._state import full_precision, own_random_state
 
-__all__ = ["check_memory", "pick_device"]
+__all__ = ["check_memory", "full_precision", "own_random_state", "pick_device"]

@@ -1,6 +1,14 @@
 """Which device to run on."""
 
+from typing import Any
+
 import torch
+
+
+def _is_plugged_in(kind: str) -> bool:
+    """Whether another package has added this kind of device to torch, as for an NPU."""
+    backend: Any = getattr(torch, kind, None)
+    return hasattr(backend, "is_available") and hasattr(backend, "current_device") and bool(backend.is_available())
 
 
 def pick_device(name: str | None) -> torch.device:
@@ -12,6 +20,6 @@ def pick_device(name: str | None) -> torch.device:
     kind, _, number = name.partition(":")
     count = torch.cuda.device_count() if kind == "cuda" else None
     has_number = not number or (number.isdecimal() and (count is None or int(number) < count))
-    if kind not in ("cpu", best) or not has_number:
+    if not (kind in ("cpu", best) or _is_plugged_in(kind)) or not has_number:
         raise ValueError(f"--device {name} is not available here. Use {best}, or leave it out.")
     return torch.device(name)

@@ -1,4 +1,4 @@
-"""Files and requests: atomic writes, hashes, the marks on our outputs, and brief questions to the Hub.
+"""Files and requests: atomic writes, hashes, the marks on our outputs, and the Hub's failures.
 
 Importing it loads no torch, so the command line can use it before it starts work. Two modules do load it: `configs`
 has the guards around diffusers' config files, and `tensors` puts small tensors into them.
@@ -22,20 +22,19 @@ from ._hashing import file_hash
 from ._outputs import check_files, check_folder, mark, writer_in, writer_of
 from ._remote import (
     HubUnreachableError,
-    ask_hub,
     cache_root,
     could_be_hub_id,
     explain,
+    hub_failure,
     refuse_public,
     status_of,
-    within_seconds,
+    using_token,
 )
 
 __all__ = [
     "PARTIAL_PREFIX",
     "HubUnreachableError",
     "StrPath",
-    "ask_hub",
     "atomic_file",
     "atomic_folder",
     "cache_root",
@@ -44,6 +43,7 @@ __all__ = [
     "could_be_hub_id",
     "explain",
     "file_hash",
+    "hub_failure",
     "mark",
     "read_json",
     "read_lines",
@@ -53,7 +53,7 @@ __all__ = [
     "settle",
     "status_of",
     "to_json",
-    "within_seconds",
+    "using_token",
     "write_json",
     "write_text",
     "writer_in",

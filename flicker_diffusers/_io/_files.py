@@ -12,6 +12,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from .._validation import within_nesting
+
 StrPath = str | os.PathLike[str]
 PARTIAL_PREFIX = ".flicker-partial-"
 
@@ -122,8 +124,8 @@ def write_json(path: StrPath, value: Any) -> None:
 def read_json(path: StrPath) -> dict[str, Any]:
     """Read a JSON object, in any of the Unicode encodings that an editor may have saved it in."""
     try:
-        value = json.loads(Path(path).read_bytes())
-    except ValueError as error:
+        value = within_nesting(lambda: json.loads(Path(path).read_bytes()), path)
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is not valid JSON ({error}). Mend it or restore it from a copy.") from error
     if not isinstance(value, dict):
         raise ValueError(f"{path} holds a JSON {type(value).__name__}, not an object. Restore it from a copy.")

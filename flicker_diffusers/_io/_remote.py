@@ -1,17 +1,11 @@
-"""Requests to the Hub, and what their failures mean. The Hub is asked once, briefly, so that mistakes fail fast."""
+"""What the failure of a request to the Hub means. Retries, time limits and the cache are the client's work."""
 
 import os
 import re
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Thread
-from typing import TypeVar
 
-T = TypeVar("T")
-
-_SECONDS = 2.0
 _FILE_SUFFIXES = (".parquet", ".zip", ".npy", ".npz", ".gz", ".tar", ".tgz", ".bin", ".json", ".safetensors")
 _REFUSALS = {
     403: (
@@ -63,27 +57,25 @@ def explain(error: BaseException) -> str:
     return message
 
 
-def within_seconds(request: Callable[[float], T]) -> T:
-    """A name lookup has no time limit of its own, and the client retries, so a thread does the asking."""
-    answer: Future[T] = Future()
-    seconds = float(os.environ.get("HF_HUB_ETAG_TIMEOUT", _SECONDS))
-
-    def ask() -> None:
-        try:
-            answer.set_result(request(seconds))
-        except Exception as error:  # each HTTP client raises its own types
-            answer.set_exception(error)
-
-    Thread(target=ask, daemon=True).start()
-    return answer.result(seconds)
+def hub_failure(error: BaseException) -> OSError:
+    """The error to raise for a failed request. The client has already retried, and looked in its cache."""
+    kinds = {401: FileNotFoundError, 404: FileNotFoundError, 403: PermissionError}
+    return kinds.get(status_of(error) or 0, HubUnreachableError)(explain(error))
 
 
-def ask_hub(request: Callable[[float], T]) -> T:
+@contextmanager
+def using_token(token: str | None) -> Iterator[None]:
+    """Every library below finds the token here, so no request goes without it."""
+    before = os.environ.get("HF_TOKEN")
+    if token:
+        os.environ["HF_TOKEN"] = token
     try:
-        return within_seconds(request)
-    except Exception as error:
-        kinds = {401: FileNotFoundError, 404: FileNotFoundError, 403: PermissionError}
-        raise kinds.get(status_of(error) or 0, HubUnreachableError)(explain(error)) from error
+        yield
+    finally:
+        if token and before is None:
+            del os.environ["HF_TOKEN"]
+        elif token and before is not None:
+            os.environ["HF_TOKEN"] = before
 
 
 def refuse_public(repo_id: str, private: bool | None, token: str | None) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import diffusers
+from diffusers.configuration_utils import FrozenDict
 from huggingface_hub import create_repo
 
 from .._format import FORMAT_KEY, check_format
@@ -16,7 +17,20 @@ from ._remote import refuse_public
 class AtomicConfig:
     """Listed before `ConfigMixin`, it saves a config atomically, and opens it however an editor saved it."""
 
+    config: Any
     to_json_string: Callable[[], str]
+
+    def _seal(self, format_version: int, **normalized: Any) -> None:
+        """Stamp the format version and mark every value as chosen.
+
+        diffusers drops values listed in `_use_default_values` when another class reads the config,
+        which would silently give that class its own betas.
+        """
+        # Saving adds the two names, so without them a config would differ from its own loaded copy.
+        stamps = {"_class_name": type(self).__name__, "_diffusers_version": diffusers.__version__}
+        values = {**self.config, **stamps, FORMAT_KEY: format_version, **normalized}
+        values.pop("_use_default_values", None)
+        self._internal_dict = FrozenDict(values)
 
     def to_json_file(self, json_file_path: StrPath) -> None:
         """Write the config atomically.
@@ -69,17 +83,6 @@ class AtomicConfig:
 
 def init_defaults(cls: type) -> dict[str, Any]:
     return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
-
-
-def seal(component: Any, format_version: int, **normalized: Any) -> None:
-    """Stamp the format version and mark every value as chosen.
-
-    diffusers drops values listed in `_use_default_values` when another class reads the config,
-    which would silently give that class its own betas.
-    """
-    # Saving adds the two names, so without them a config would differ from its own loaded copy.
-    stamps = {"_class_name": type(component).__name__, "_diffusers_version": diffusers.__version__}
-    component.register_to_config(_use_default_values=[], **stamps, **{FORMAT_KEY: format_version}, **normalized)
 
 
 def explicit_config(config: Any, what: str) -> dict[str, Any]:

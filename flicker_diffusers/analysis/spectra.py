@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .. import _legacy
+from .._hardware import full_precision
 from .._validation import check_choice
 from ..data import ImageDataset
 from ..noise import ColoredNoiseGenerator, Kernel, dct, kernel_table
@@ -99,6 +100,7 @@ class Spectrum:
         return np.vectorize(lambda value: float(f"{value:.5g}"))(floored)  # short in a config
 
 
+@full_precision()
 def measure_spectrum(
     images: ImageDataset | torch.Tensor | Iterable[torch.Tensor], limit: int | None = None
 ) -> Spectrum:

@@ -12,6 +12,7 @@ import torch
 from torch.nn import functional
 
 from ..data import ImageDataset
+from ..networks import unwrapped
 from ..sampling import GuidedNetwork
 
 REAL_IMAGES = 6000
@@ -89,7 +90,7 @@ class Critic:
         real_batches: Iterable[torch.Tensor],
         autocast: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
-        unet = getattr(network.unet, "_orig_mod", network.unet)
+        unet = unwrapped(network.unet)
         unet = getattr(unet, "unet", unet)  # inside our own wrapper
         blocks = [*getattr(unet, "down_blocks", ()), getattr(unet, "mid_block", None), *getattr(unet, "up_blocks", ())]
         self.network = network

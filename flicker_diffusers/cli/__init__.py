@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from .._format import __version__
+from .._io import using_token
 
 __all__ = ["main"]
 
@@ -54,21 +55,21 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     options = _parsing.options_of(command, arguments)
     if _speaks():
         print(f"{_COMMANDS[command][1]}...", file=sys.stderr, flush=True)
-    _preflight.check(command, options)
-    return importlib.import_module(f"._{command}", __name__).run(options) or 0
+    with using_token(getattr(options, "hub_token", None)):
+        _preflight.check(command, options)
+        return importlib.import_module(f"._{command}", __name__).run(options) or 0
 
 
-def _message(error: Exception) -> str | None:
-    """What to tell the user; None for an error that is a fault of the program."""
+def _message(error: Exception) -> str:
     if isinstance(error, MemoryError) and "Pass --" in str(error):
         return str(error)
     if isinstance(error, MemoryError) or re.search(
         r"out of memory|can.?t allocate|not enough memory", str(error), re.I
     ):
         return f"Out of memory ({str(error).partition(chr(10))[0][:200] or 'no details'}). {_OUT_OF_MEMORY}"
-    return (
-        str(error) if isinstance(error, ValueError | TypeError | OSError | FloatingPointError | ImportError) else None
-    )
+    if isinstance(error, ValueError | TypeError | OSError | FloatingPointError | ImportError):
+        return str(error)
+    return f"An unexpected {type(error).__name__} ({error}). Set FLICKER_DEBUG=1 for its traceback, and report that."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -98,10 +99,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
             return _run(command, arguments)
     except Exception as error:
-        message = _message(error)
-        if message is None or os.environ.get("FLICKER_DEBUG"):
+        if os.environ.get("FLICKER_DEBUG"):
             raise
-        print(f"error: {message}", file=sys.stderr)
+        print(f"error: {_message(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -122,7 +122,7 @@ class CacheOptions:
 class ScoringOptions(_Printing, DataSettings):
     features: str | None = None
     """dinov2, dinov2-small, any transformers vision model, inception (FID and KID), efficientnet, or none. By default
-    DINOv2, or none if it cannot be had."""
+    dinov2 for pictures, and else none."""
     inception_weights: str | None = None
     """A local copy of torch-fidelity's Inception weights."""
     split: str | None = None

@@ -1,6 +1,7 @@
 """From a subcommand's arguments to its options."""
 
 import argparse
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -11,6 +12,8 @@ import tyro
 from ..training import TrainingSettings
 from ..training.config_file import read_config
 from . import _options
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -73,5 +76,7 @@ def _parse_distillation(arguments: Sequence[str]) -> _options.DistillOptions:
 
 def options_of(command: str, arguments: Sequence[str]) -> Any:
     if command == "train":
+        if any(re.match("--steps(=|$)", argument) for argument in arguments):
+            logger.warning("--steps sets the previews' sampling steps. For the run's length, pass --max_train_steps.")
         return parse_settings(arguments)
     return _parse_distillation(arguments) if command == "distill" else parse(_OPTIONS[command], command, arguments)

@@ -7,6 +7,7 @@ from typing import Any
 from .._io import HubUnreachableError, cache_root, check_files, check_folder
 from .._validation import check_count
 from ..data import DataSettings
+from ..data.limits import check_limits
 from ..data.locations import is_in_datasets_cache, locate_dataset
 from ..hub import find_bundled, locate_model
 from ..training.settings import RunSettings
@@ -76,5 +77,7 @@ def check(command: str, options: Any) -> None:
     if isinstance(options, RunSettings):
         options.check()
     _check_counts(command, options)
+    if isinstance(options, DataSettings):
+        check_limits(options, getattr(options, "resolution", None))
     _check_outputs(command, options)
     _check_inputs(options)

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from tqdm.auto import tqdm
 
 from .._display import arrange, save_animation, save_picture, tile
@@ -37,23 +36,18 @@ def _check_names(options: Options) -> None:
         raise ValueError("--mask and --strength apply to a picture. Name it with --image.")
 
 
-def _picture(path: Path) -> Any:
-    with Image.open(path) as picture:
-        return ImageOps.exif_transpose(picture)
-
-
 def _call_options(options: Options, model: Model) -> dict[str, Any]:
     call = model.default_options() | {"use_calibration": options.use_calibration}
     if options.image is not None:
         refuse_student(model)
         call["strength"] = default_strength(has_mask=options.mask is not None)
         # A calibration's few steps are for whole runs.
-        call |= {"image": _picture(options.image), "num_inference_steps": min(50, len(model.scheduler))}
+        call |= {"image": options.image, "num_inference_steps": min(50, len(model.scheduler))}
     chosen = {
         "num_inference_steps": options.num_inference_steps,
         "guidance_scale": options.guidance_scale,
         "strength": options.strength,
-        "mask_image": options.mask and _picture(options.mask),
+        "mask_image": options.mask,
     }
     return call | {key: value for key, value in chosen.items() if value is not None}
 

@@ -1,15 +1,11 @@
 """What `evaluate`, `compare` and `calibrate` share."""
 
-import logging
-
 from .._hardware import check_memory, pick_device
 from ..data import ImageDataset
 from ..evaluation import Evaluation, Evaluator, load_reference
 from ..evaluation.evaluator import can_have_features
 from ..pipeline import FlickerDDPMPipeline
 from ._options import ScoringOptions
-
-logger = logging.getLogger(__name__)
 
 
 def make_evaluator(
@@ -39,11 +35,7 @@ def make_evaluator(
         return build(options.features or "inception")
     if not can_have_features(reference.shape):
         return build("none")
-    try:
-        return build("dinov2")
-    except OSError as error:
-        logger.warning("%s Going on with the measures that need no download.", error)
-        return build("none")
+    return build("dinov2")
 
 
 def describe(result: Evaluation) -> str:

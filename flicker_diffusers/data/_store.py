@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 import shutil
 import struct
 from collections import defaultdict
@@ -33,6 +34,15 @@ def _check_room(folder: Path, needed: int) -> None:
             f"The decoded images need {needed / 1e9:.1f} GB, but {folder.parent} has {free / 1e9:.1f} GB free. "
             "Pass a --cache_dir with more room, or a lower --resolution."
         )
+
+
+def _cause(error: Exception) -> str:
+    """Only a file that ends early, or that fails a check of its own, is called damaged."""
+    if re.search("truncat|corrupt|broken|checksum|crc|not enough|too short|eof|ended|empty", repr(error), re.I):
+        return f"damaged: {error}"
+    if "cannot identify" in str(error) or "not recognised" in str(error):
+        return "its decoder does not know it: another format than its name says, a rare form of that one, or cut short"
+    return f"its decoder failed: {error}"
 
 
 class _Writer:
@@ -102,8 +112,7 @@ class _Builder:
             except UnusableError as error:
                 self.skipped[record.name] = str(error)
             except Exception as error:  # a damaged file can fail anywhere in its decoder
-                unknown = "cannot identify" in str(error)
-                self.skipped[record.name] = "damaged, or not an image" if unknown else f"damaged: {error}"
+                self.skipped[record.name] = _cause(error)
 
     def _checked(self, item: Item) -> Item:
         values = item.values

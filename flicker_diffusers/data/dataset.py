@@ -198,12 +198,9 @@ def _open(settings: DataSettings, split: str, sides: tuple[int, ...] | None) -> 
 
 def _in_training_units(dataset: ImageDataset, settings: DataSettings, sides: tuple[int, ...] | None) -> ImageDataset:
     """A scale or rate that was measured or guessed is the training split's, so that all splits agree."""
-    is_settled = (
-        settings.value_range != "auto"
-        and not dataset.sample_rate
-        and not any("value_range" in n for n in dataset.notes)
-    )
-    if is_settled or dataset.split == TRAIN:
+    are_plain_bytes = dataset.value_range == (0, 255) and not any("value_range" in note for note in dataset.notes)
+    has_scale = are_plain_bytes if settings.value_range is None else settings.value_range != "auto"
+    if (has_scale and not dataset.sample_rate) or dataset.split == TRAIN:
         return dataset
     try:
         training = _open(settings, TRAIN, sides)

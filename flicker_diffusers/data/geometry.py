@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from PIL import Image
 
 from .records import DecisionError
@@ -72,6 +71,8 @@ def _cover_picture(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 
 
 def _resize_volume(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    import torch  # here, so that the command line can check a size before torch is loaded
+
     volume = torch.from_numpy(values.astype(np.float32)).movedim(-1, 0)[None]
     shrinks = all(new <= old for new, old in zip(size, values.shape, strict=False))
     resized = torch.nn.functional.interpolate(volume, size, mode="area" if shrinks else "trilinear")

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from .._io import ask_hub, could_be_hub_id
+from .._io import could_be_hub_id, hub_failure
 from .settings import DataSettings
 
 DEAD_LEAVES = "dead-leaves"
@@ -24,6 +24,23 @@ def is_in_datasets_cache(name: str, cache_dir: str | None) -> bool:
     return False
 
 
+def _commit_of(name: str) -> str:
+    """`dataset_info` would give up at the first 429 or 503, so this asks through the client's own retries."""
+    from huggingface_hub import constants
+    from huggingface_hub.utils import build_hf_headers, hf_raise_for_status, http_backoff
+
+    response = http_backoff(
+        "GET",
+        f"{constants.ENDPOINT}/api/datasets/{name}",
+        max_retries=3,
+        retry_on_status_codes=(429, 500, 502, 503, 504),
+        headers=build_hf_headers(),
+        timeout=constants.HF_HUB_ETAG_TIMEOUT,
+    )
+    hf_raise_for_status(response)
+    return str(response.json()["sha"])
+
+
 def locate_dataset(settings: DataSettings) -> Path | str:
     """A local path, `dead-leaves`, or the commit of a data set on the Hub."""
     name = settings.source
@@ -36,12 +53,11 @@ def locate_dataset(settings: DataSettings) -> Path | str:
         raise FileNotFoundError(
             f"The data set {name} does not exist. Check the path, or use a Hub id like owner/name."
         )
-    from huggingface_hub import HfApi
-
     try:
-        return str(ask_hub(lambda seconds: HfApi().dataset_info(name, timeout=seconds)).sha)
-    except OSError as error:
-        raise type(error)(
-            f"{name!r} is not a local path, and could not be loaded from the Hub. {error}. Or pass a local copy, or "
+        return _commit_of(name)
+    except Exception as error:  # each HTTP client raises its own types
+        failure = hub_failure(error)
+        raise type(failure)(
+            f"{name!r} is not a local path, and could not be loaded from the Hub. {failure}. Or pass a local copy, or "
             "use --dataset_name dead-leaves, which is offline."
         ) from error

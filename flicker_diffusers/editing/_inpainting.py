@@ -6,6 +6,7 @@ from the network's gradient: V is proportional to Σ Jᵀ, where J = ∂x̂₀/�
 is spread by Σ alone, which is what V is when the noise has the data's spectrum.
 """
 
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -62,7 +63,17 @@ class InpaintingNetwork:
             return self.kriging.covariance(gradient)
 
         residual = (self.clean - predicted.detach()) * self.kriging.known
-        clean = predicted.detach() + _correction(
-            self.kriging, residual, times_v, rounds if output.requires_grad else 0
-        )
+        try:
+            correction = _correction(self.kriging, residual, times_v, rounds if output.requires_grad else 0)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:  # such hooks change the weights as soon as the forward pass is over
+            warnings.warn(
+                f"The network gives no gradients ({error}), as under layerwise casting or offloading. Inpainting goes "
+                "on with inpainting_gradients=0, which fits the filling less well.",
+                stacklevel=2,
+            )
+            self.gradient_steps = 0
+            correction = _correction(self.kriging, residual, times_v, 0)
+        clean = predicted.detach() + correction
         return torch.cat([process.output_from_clean(clean, sample, level), output[:, channels:].detach()], dim=1)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 
-_PIL_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+from ..sampling import Units
+from ._pictures import Picture, as_image, as_mask
+
 _TOLERANCE = 1e-3
 
 
@@ -16,14 +17,14 @@ def default_strength(has_mask: bool) -> float:
     return 1.0 if has_mask else 0.8
 
 
-def _in_unit_range(item: Any, channels: int) -> Any:
+def _in_unit_range(item: Any, channels: int, units: Units) -> Any:
     """What diffusers' processor would scale wrongly, or not at all."""
-    if isinstance(item, Image.Image):
-        if item.mode.startswith("I;16") and channels == 1:
-            return np.asarray(item, np.float32)[..., None] / 65535
-        return np.atleast_3d(np.asarray(item.convert(_PIL_MODES.get(channels, item.mode)), np.float32)) / 255
+    if isinstance(item, Picture):
+        return as_image(item, channels, units.value_range).astype(np.float32)
     if not isinstance(item, np.ndarray | torch.Tensor):
-        raise TypeError(f"Got a {type(item).__name__} for an image. Pass PIL images, arrays or tensors.")
+        raise TypeError(f"Got a {type(item).__name__} for an image. Pass PIL images, paths, arrays or tensors.")
+    if isinstance(item, np.ndarray) and item.dtype == np.uint16 and item.max() > 1:
+        return item.astype(np.float32) / 65535
     is_bytes = item.dtype in (np.uint8, torch.uint8) and item.max() > 1
     if isinstance(item, np.ndarray):
         item = item.astype(np.float32)
@@ -46,10 +47,10 @@ def _as_batch(item: Any, shape: tuple[int, ...]) -> torch.Tensor:
     return torch.as_tensor(batch).movedim(-1, 1) if is_array and batch.ndim > 2 else torch.as_tensor(batch)
 
 
-def unit_tensor(name: str, value: Any, shape: tuple[int, ...]) -> torch.Tensor:
+def unit_tensor(name: str, value: Any, shape: tuple[int, ...], units: Units) -> torch.Tensor:
     """(N, *shape) in [0, 1]."""
     items = value if isinstance(value, list | tuple) else [value]
-    batches = [_as_batch(_in_unit_range(item, shape[0]), shape) for item in items]
+    batches = [_as_batch(_in_unit_range(item, shape[0], units), shape) for item in items]
     if not sum(map(len, batches)):
         raise ValueError(f"`{name}` is empty. Pass at least one.")
     for batch in batches:
@@ -65,9 +66,12 @@ def unit_tensor(name: str, value: Any, shape: tuple[int, ...]) -> torch.Tensor:
     return result.clamp(0, 1)
 
 
-def _mask(value: Any, shape: tuple[int, ...]) -> torch.Tensor:
+def _mask(value: Any, shape: tuple[int, ...], units: Units) -> torch.Tensor:
+    if not isinstance(value, np.ndarray | torch.Tensor):
+        items = value if isinstance(value, list | tuple) else [value]
+        value = [as_mask(item) if isinstance(item, Picture) else item for item in items]
     is_rgb = isinstance(value, np.ndarray) and value.shape[-len(shape) :] == (*shape[1:], 3)
-    mask = unit_tensor("mask_image", value.max(-1, keepdims=True) if is_rgb else value, (1, *shape[1:])) >= 0.5
+    mask = unit_tensor("mask_image", value.max(-1, keepdims=True) if is_rgb else value, (1, *shape[1:]), units) >= 0.5
     if not mask.flatten(1).any(1).all():
         raise ValueError("`mask_image` is empty, so there is nothing to repaint. Make the region to fill white, or 1.")
     return mask
@@ -80,16 +84,15 @@ class Edit:
     strength: float
 
     @classmethod
-    def of(cls, image: Any, mask_image: Any, strength: float | None, shape: tuple[int, ...]) -> "Edit":
+    def of(cls, image: Any, mask_image: Any, strength: float | None, shape: tuple[int, ...], units: Units) -> "Edit":
         if image is None:
             raise ValueError("`mask_image` and `strength` apply to an image. Pass it as `image`, or leave them out.")
         if strength is None:
             strength = default_strength(has_mask=mask_image is not None)
         if not 0 < strength <= 1:
             raise ValueError(f"strength must be above 0 and at most 1, but got {strength}.")
-        return cls(
-            unit_tensor("image", image, shape), None if mask_image is None else _mask(mask_image, shape), strength
-        )
+        mask = None if mask_image is None else _mask(mask_image, shape, units)
+        return cls(unit_tensor("image", image, shape, units), mask, strength)
 
     def __len__(self) -> int:
         return max(len(self.image), 0 if self.mask is None else len(self.mask))

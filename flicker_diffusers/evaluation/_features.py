@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch.nn import functional
 
+from .._hardware import full_precision
 from .._io import file_hash
-from ..hub import locate_model
+from ..hub import check_name
 from ..networks import weights_hash
 
 DINOV2 = "facebook/dinov2-base"
@@ -27,6 +28,7 @@ class Extractor:
     components: int | None = None  # compare on this many principal components of the real features
     is_inception: bool = False
 
+    @full_precision()
     @torch.no_grad()
     def __call__(self, images: torch.Tensor) -> torch.Tensor:
         return torch.cat([self.network(part.expand(-1, 3, -1, -1)).flatten(1).cpu() for part in images.split(64)])
@@ -78,12 +80,12 @@ def _efficientnet(device: torch.device) -> Extractor:
 
 def _transformers(name: str, device: torch.device, cache_dir: str | None, side: int | None = None) -> Extractor:
     try:
-        offline = not locate_model(name, cache_dir=cache_dir)
+        check_name(name)
         from transformers import AutoModel
         from transformers.image_processing_base import ImageProcessingMixin
 
         model, report = AutoModel.from_pretrained(
-            name, cache_dir=cache_dir, output_loading_info=True, trust_remote_code=False, local_files_only=offline
+            name, cache_dir=cache_dir, output_loading_info=True, trust_remote_code=False
         )
     except Exception as error:  # transformers passes on its HTTP client's errors
         raise OSError(
@@ -95,9 +97,7 @@ def _transformers(name: str, device: torch.device, cache_dir: str | None, side: 
         raise ValueError(f"{name} is not a vision model. Choose one that takes images, such as {DINOV2}.")
     processor: dict[str, Any]
     try:  # the processor classes need torchvision; their config does not
-        processor, _ = ImageProcessingMixin.get_image_processor_dict(
-            name, cache_dir=cache_dir, local_files_only=offline
-        )
+        processor, _ = ImageProcessingMixin.get_image_processor_dict(name, cache_dir=cache_dir)
     except OSError:
         processor = {}
     size = processor.get("crop_size") or processor.get("size") or getattr(model.config, "image_size", 224)

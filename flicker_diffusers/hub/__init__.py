@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from ._card import CARD, GRID, write_card
     from ._from_checkpoint import STATE, describe_for_checkpoint
     from ._layout import INDEX, PIPELINE_MODULE, staged
-    from ._loading import OF_THE_WEIGHTS, load_parts, load_unet
-    from ._locations import locate_model
+    from ._loading import load_parts, load_unet
+    from ._locations import check_name, locate_model
     from ._network_loading import network_class
+    from ._parts import OF_THE_WEIGHTS, check_part, warn_of_dropped
     from ._pushing import Upload, check_destination, push
     from ._stock import is_own_model, load_stock, save_stock
 
@@ -31,6 +32,8 @@ __all__ = [
     "Upload",
     "bundled_folder",
     "check_destination",
+    "check_name",
+    "check_part",
     "describe_for_checkpoint",
     "find_bundled",
     "is_own_model",
@@ -43,6 +46,7 @@ __all__ = [
     "resolve_model",
     "save_stock",
     "staged",
+    "warn_of_dropped",
     "write_card",
 ]
 
@@ -52,12 +56,14 @@ _HOMES = {
     "DEFAULT_NAME": "._bundled",
     "GRID": "._card",
     "INDEX": "._layout",
-    "OF_THE_WEIGHTS": "._loading",
+    "OF_THE_WEIGHTS": "._parts",
     "PIPELINE_MODULE": "._layout",
     "STATE": "._from_checkpoint",
     "Upload": "._pushing",
     "bundled_folder": "._bundled",
     "check_destination": "._pushing",
+    "check_name": "._locations",
+    "check_part": "._parts",
     "describe_for_checkpoint": "._from_checkpoint",
     "find_bundled": "._bundled",
     "is_own_model": "._stock",
@@ -70,6 +76,7 @@ _HOMES = {
     "resolve_model": "._bundled",
     "save_stock": "._stock",
     "staged": "._layout",
+    "warn_of_dropped": "._parts",
     "write_card": "._card",
 }
 __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

@@ -1,19 +1,23 @@
 """The folder that a pipeline is saved as. Both our loader and `DiffusionPipeline`'s can open it."""
 
 import json
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .._format import FORMAT_KEY
-from .._io import read_json, scratch_folder, settle, write_json
+from .._io import read_json, scratch_folder, write_json
+from .._validation import first_of
 from ..sampling import Student
 from ..scheduler import format_needed
+from ._network_loading import network_class
+from ._publishing import publish
+from ._weight_files import PACKAGE, shapes_in, variants_in
 
 INDEX = "model_index.json"
-PACKAGE = "flicker_diffusers"
 PIPELINE_MODULE = "pipeline_flicker"
 
 
@@ -47,18 +51,33 @@ def _complete(folder: Path) -> None:
             path.write_text(json.dumps(config, indent=2) + "\n")
 
 
-def superseded(names: Iterable[str], saved: Path, variant: str | None) -> list[str]:
-    """The weight files of an earlier save that would load in place of those in `saved`.
-
-    An index of shards is first.
-    """
-    tag = re.escape(f".{variant}") if variant else ""
-    shard = r"-\d{5}-of-\d{5}"
-    endings = [f"{tag}({shard})?.safetensors", f"{shard}{tag}.safetensors"]
-    endings += [f".safetensors.index{tag}.json", f".safetensors{tag}.index.json"]
-    pattern = re.compile(f"diffusion_pytorch_model({'|'.join(endings)})")
-    stale = [name for name in names if pattern.fullmatch(name) and not (saved / name).exists()]
-    return sorted(stale, key=lambda name: not name.endswith(".json"))
+def _check_loadable(folder: Path, target: Path, variant: str | None) -> None:
+    """Refuse a save that would not load, or that would keep the weights of another variant from loading."""
+    index = read_json(folder / INDEX)
+    for part, file in (("unet", "config.json"), ("scheduler", "scheduler_config.json")):
+        if not (folder / part / file).is_file():
+            raise ValueError(
+                f"The pipeline's {part} could not be saved, so {target} is unchanged. It must be a diffusers model or "
+                "scheduler, or a network under torch.compile or PEFT."
+            )
+    library, name = index["unet"]
+    saved = shapes_in(folder / "unet", variant)
+    wanted = saved
+    if library in (PACKAGE, "diffusers"):  # any other class is the user's own to load
+        with torch.device("meta"), torch.random.fork_rng([]):
+            empty = network_class(name, library).from_config(read_json(folder / "unet" / "config.json"))
+        wanted = {key: list(value.shape) for key, value in empty.state_dict().items()}
+    if wrong := [key for key in wanted | saved if saved.get(key) != wanted.get(key)]:
+        raise ValueError(
+            f"The network no longer is what its config describes, in {first_of(wrong, 3)}. It would not load, so "
+            f"{target} is unchanged. Update the config with unet.register_to_config, or remove what was added."
+        )
+    for other in variants_in(target / "unet") - {variant}:
+        if shapes_in(target / "unet", other) not in (wanted, {}):
+            raise ValueError(
+                f"{target} holds the weights of another network as variant={other!r}, which would no longer load. "
+                "Save to another folder."
+            )
 
 
 @contextmanager
@@ -73,23 +92,6 @@ def staged(target: Path, safe_serialization: bool, variant: str | None) -> Itera
         raise NotADirectoryError(f"{target} is a file. Give a folder to save the pipeline in.")
     with scratch_folder(target) as folder:
         yield folder
+        _check_loadable(folder, target, variant)
         _complete(folder)
         publish(folder, target, variant)
-
-
-def publish(folder: Path, target: Path, variant: str | None) -> None:
-    """Move a saved pipeline's files to `target`, the index last, and remove the weights that they supersede."""
-    files = sorted((file for file in folder.rglob("*") if file.is_file()), key=lambda file: file.name == INDEX)
-    settle(files, folder)
-    stale = [
-        target / part.name / name
-        for part in folder.iterdir()
-        if part.is_dir()
-        for name in superseded((file.name for file in (target / part.name).glob("*")), part, variant)
-    ]
-    for file in files:
-        destination = target / file.relative_to(folder)
-        destination.parent.mkdir(parents=True, exist_ok=True)
-        file.replace(destination)
-    for file in stale:
-        file.unlink()

@@ -17,9 +17,11 @@ from ..scheduler import (
     is_flow,
     solver_from_config,
 )
+from ._bundled import find_bundled
 from ._from_checkpoint import STATE, load_checkpoint
 from ._layout import INDEX, PACKAGE
 from ._network_loading import load_network
+from ._parts import OF_THE_WEIGHTS, warn_of_dropped
 from ._repository import Repository
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
@@ -27,8 +29,6 @@ _MODEL_OPTIONS = (
     *("torch_dtype", "dtype", "variant", "use_safetensors", "low_cpu_mem_usage", "device_map", "max_memory"),
     *("offload_folder", "offload_state_dict", "disable_mmap", "proxies"),
 )
-# What describes one set of weights, and so goes when they are replaced.
-OF_THE_WEIGHTS = ("calibrations", "training_info", "distillation")
 _EXTRAS = ("id2label", "data_info", *OF_THE_WEIGHTS)
 _OTHER_OPTIONS = ("unet", "scheduler", "subfolder", "trust_remote_code")
 
@@ -87,6 +87,8 @@ def load_parts(
     def given(*keys: str) -> dict[str, Any]:
         return {key: options[key] for key in keys if options.get(key) is not None}
 
+    if not Path(name).exists():
+        name = find_bundled(str(name)) or name
     repository = Repository(name, options.get("subfolder") or "", given(*_HUB_OPTIONS))
     if _is_checkpoint(repository):
         parts = load_checkpoint(
@@ -103,6 +105,7 @@ def load_parts(
         if not given("unet"):
             parts["unet"] = load_network(repository, index["unet"], given(*_MODEL_OPTIONS), FORMAT_KEY in index)
     if given("unet"):
+        warn_of_dropped({key: value for key, value in parts.items() if key not in options})
         return parts | dict.fromkeys(OF_THE_WEIGHTS) | given("unet", "scheduler", *_EXTRAS), None
     return parts | given("scheduler", *_EXTRAS), TrainedOn.of(config)
 

@@ -1,5 +1,6 @@
 """Load a pipeline's network. Its class comes from installed packages only."""
 
+import logging
 import shutil
 import tempfile
 from pathlib import Path
@@ -10,10 +11,12 @@ import torch
 
 from .._hardware import pick_device
 from .._io import explain, read_json, status_of, write_json
-from .._validation import check_edited
+from .._validation import check_edited, first_of
 from ..networks import FlickerUNet2DModel, FlickerUNetNDModel
-from ._layout import PACKAGE
 from ._repository import Repository
+from ._weight_files import PACKAGE, variants_in
+
+logger = logging.getLogger(__name__)
 
 _OWN_NETWORKS = {cls.__name__: cls for cls in (FlickerUNet2DModel, FlickerUNetNDModel)}
 _STRATEGIES = ("auto", "balanced", "balanced_low_0", "sequential")
@@ -58,6 +61,35 @@ def _from_reencoded(cls: Any, config: Path, options: dict[str, Any]) -> Any:
         return cls.from_pretrained(folder, **options)
 
 
+def _variant(repository: Repository, folder: str, asked: str | None) -> str | None:
+    """A folder that holds one variant alone is loaded from that."""
+    found = variants_in(Path(repository.name, folder)) if repository.is_local else set()
+    if not found or asked in found:
+        return asked
+    names = ", ".join(sorted(map(repr, found)))
+    if asked is not None or len(found) > 1:
+        raise FileNotFoundError(f"{repository.name} has no weights of variant={asked!r}. Pass one of: {names}.")
+    logger.warning("%s holds only the variant %s, which is loaded.", repository.name, names)
+    return found.pop()
+
+
+def _check_whole(report: dict[str, Any], name: str) -> None:
+    if missing := sorted(report["missing_keys"]):
+        raise ValueError(
+            f"The weights of {name} lack {first_of(missing, 5)}. Save or download the model again. A network with "
+            "adapters must be merged before its own save_pretrained."
+        )
+    if unused := sorted(report["unexpected_keys"]):
+        logger.warning("%s holds weights that its config has no place for: %s.", name, first_of(unused, 5))
+
+
+def _let_go_of_the_files(network: torch.nn.Module) -> None:
+    """Loaded tensors map their file, which Windows could then not replace."""
+    for tensor in (*network.parameters(), *network.buffers()):
+        if tensor.device.type == "cpu" and type(tensor) in (torch.Tensor, torch.nn.Parameter):
+            tensor.data = tensor.data.clone()
+
+
 def load_network(repository: Repository, entry: Any, given: dict[str, Any], is_ours: bool) -> Any:
     path, folder = repository.component("unet", "config.json")
     config = read_json(path)
@@ -73,13 +105,17 @@ def load_network(repository: Repository, entry: Any, given: dict[str, Any], is_o
     device = _only_device(options["device_map"]) if "device_map" in options else None
     if device is not None:
         options = {key: value for key, value in options.items() if key not in ("device_map", "max_memory")}
+    options |= {"variant": _variant(repository, folder, options.get("variant")), "output_loading_info": True}
     try:
         if repository.is_local and not _is_plain_utf8(path):
-            network = _from_reencoded(cls, path, options)
+            network, report = _from_reencoded(cls, path, options)
         else:
-            network = cls.from_pretrained(repository.name, subfolder=folder or None, **repository.options, **options)
+            options |= repository.options
+            network, report = cls.from_pretrained(repository.name, subfolder=folder or None, **options)
     except OSError as error:
         if status_of(error) in (None, 404):
             raise
         raise OSError(f"Could not download the weights of {repository.name}. {explain(error)}.") from error
+    _check_whole(report, repository.name)
+    _let_go_of_the_files(network)
     return network if device is None else network.to(device)

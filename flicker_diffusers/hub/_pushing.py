@@ -13,10 +13,10 @@ from huggingface_hub.errors import EntryNotFoundError, RevisionNotFoundError
 from huggingface_hub.utils import validate_repo_id
 
 from .._display import grid, save_picture
-from .._io import explain, refuse_public, status_of, within_seconds, writer_of
+from .._io import explain, refuse_public, status_of, writer_of
 from ..sampling import Model
-from . import _layout
 from ._card import CARD, GRID, is_users_own, write_card
+from ._weight_files import superseded
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def check_destination(repo_id: str, private: bool | None, token: str | None, cre
     account: dict[str, Any] = {}
     with _reported(repo_id, token, ""):
         try:
-            account = within_seconds(lambda _: api.whoami())
+            account = api.whoami()
         except Exception as error:
             if status_of(error) != 404:  # a mirror need not know accounts
                 raise
@@ -98,7 +98,7 @@ def _stale_files(api: HfApi, repo_id: str, root: PurePosixPath, folder: Path, va
         remote = [
             path.name for path in map(PurePosixPath, api.list_repo_files(repo_id)) if path.parent == root / "unet"
         ]
-        return [f"unet/{name}" for name in _layout.superseded(remote, folder / "unet", variant)]
+        return [f"unet/{name}" for name in superseded(remote, folder / "unet", variant)]
     return []
 
 

@@ -4,11 +4,8 @@ import os
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from huggingface_hub import hf_hub_download
-from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError
-
-from .._io import StrPath, explain, read_json, status_of
-from ._locations import locate_model
+from .._io import StrPath, read_json
+from ._locations import check_name, download
 
 
 class Repository:
@@ -19,24 +16,18 @@ class Repository:
         self.root = PurePosixPath(subfolder)
         self.options = options
         self.is_local = os.path.isdir(self.name)
-        if not self.is_local and not locate_model(self.name, subfolder, **options):
-            self.options["local_files_only"] = True
+        check_name(self.name)
 
     def path(self, *parts: str) -> Path | None:
         relative = self.root.joinpath(*parts)
         if self.is_local:
             path = Path(self.name, relative)
             return path if path.is_file() else None
-        try:
-            path = Path(hf_hub_download(self.name, str(relative), **self.options))
-        except (EntryNotFoundError, HfHubHTTPError) as error:
-            # The client reports a refusal as a file that is missing from its cache.
-            is_absent = status_of(error) == 404 or self.options.get("local_files_only") or error.__cause__ is None
-            if isinstance(error, EntryNotFoundError) and is_absent:
-                return None
-            raise OSError(f"Could not download {self.name}. {explain(error)}.") from error
-        self.options["revision"] = path.parents[len(relative.parts) - 1].name
-        return path
+        downloaded = download(self.name, str(relative), **self.options)
+        if downloaded is None:
+            return None
+        self.options["revision"] = Path(downloaded).parents[len(relative.parts) - 1].name
+        return Path(downloaded)
 
     def json(self, *parts: str) -> dict[str, Any] | None:
         path = self.path(*parts)

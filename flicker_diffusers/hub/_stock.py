@@ -7,8 +7,9 @@ from diffusers import DiffusionPipeline
 
 from .._format import FORMAT_KEY
 from .._io import StrPath, scratch_folder
-from ._layout import INDEX, PACKAGE, publish
+from ._layout import INDEX, PACKAGE
 from ._loading import load_scheduler
+from ._publishing import publish
 from ._repository import Repository
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from diffusers import DiffusionPipeline
 
+from .._hardware import own_random_state
 from ..process import Level
 from ..scheduler import colored_start
 from ..solvers import Layout
@@ -56,11 +57,8 @@ class Driver:
         def count(_: torch.nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
             self.evaluations += len(latents_among(arguments, keywords))
 
-        device = self._original.device
-        accelerator = torch.device("cuda") if device.type in ("cpu", "meta") else device  # an offloaded one's too
-        devices = range(torch.get_device_module(accelerator).device_count())
         with ExitStack() as stack:
-            stack.enter_context(torch.random.fork_rng(devices, device_type=accelerator.type))
+            stack.enter_context(own_random_state(self._original.device))
             stack.enter_context(torch.no_grad())
             stack.callback(self._original.maybe_free_model_hooks)
             for network in denoisers(self._original):

@@ -14,7 +14,7 @@ from diffusers.utils.torch_utils import randn_tensor
 
 from .. import _legacy
 from .._io import StrPath
-from .._io.configs import AtomicConfig, explicit_config, init_defaults, seal
+from .._io.configs import AtomicConfig, explicit_config, init_defaults
 from .._validation import check_choice, refuse_unknown
 from . import _cache, _circulant, _lora
 from ._kernel import Kernel
@@ -82,6 +82,11 @@ def check_floating(name: str, x: torch.Tensor) -> None:
 
 
 def check_generators(generator: Generators, batch_size: int) -> None:
+    for one in generator if isinstance(generator, list) else [generator]:
+        if not isinstance(one, torch.Generator | None):
+            raise TypeError(
+                f"`generator` must be a torch.Generator, but got {one!r:.60}. Use torch.Generator().manual_seed(0)."
+            )
     if isinstance(generator, list) and len(generator) != batch_size:
         raise ValueError(
             f"Got {len(generator)} generators for a batch of {batch_size}. Pass one generator, or one for each image."
@@ -147,7 +152,7 @@ class ColoredNoiseGenerator(AtomicConfig, SchedulerMixin, ConfigMixin):
         if strength != 1 or self.start is not None:
             version = 4
         numbers = {"eta": float(eta), "strength": float(strength), "offset": float(offset)}
-        seal(self, version, **numbers, spectrum=table, high_frequency_boost=boost)
+        self._seal(version, **numbers, spectrum=table, high_frequency_boost=boost)
         self._key: str = json.dumps({**numbers, "method": method, "spectrum": table, "boost": boost})
         self._kernel: Kernel = Kernel(float(eta), float(strength))
         self._size: tuple[int, ...] | None = None if table is None else np.shape(table)

@@ -21,6 +21,10 @@ def batch_of(
     images: int = 1,
 ) -> tuple[torch.Tensor, list[int] | None]:
     """The white noise to start from, and one label a sample. `images` is the number that are being edited."""
+    if isinstance(batch_size, str | list):
+        raise TypeError(
+            f"The first argument is batch_size, but got {batch_size!r:.60}. Pass classes as class_labels=."
+        )
     check_count("batch_size", batch_size)
     dtype = working_dtype(model.dtype)
     labels = None if class_labels is None else model.classes.indices(class_labels)

@@ -13,6 +13,11 @@ from .._validation import first_of
 Labels = int | str | Sequence[int | str] | torch.Tensor | np.ndarray | None
 
 
+def is_transformer(network: ModelMixin) -> bool:
+    """Whether it is called as diffusers' DiT is: with a timestep for each image, and always with a class."""
+    return getattr(network.config, "norm_type", None) == "ada_norm_zero"
+
+
 @dataclass(frozen=True)
 class Classes:
     """A model's classes. An embedding after the last class is the null class, which guidance needs."""
@@ -24,6 +29,8 @@ class Classes:
     @classmethod
     def of(cls, unet: ModelMixin, id2label: Mapping[Any, str] | None) -> "Classes":
         embeddings = getattr(unet.config, "num_class_embeds", None)
+        if is_transformer(unet):
+            embeddings = unet.config.num_embeds_ada_norm + 1
         if not embeddings:
             return cls((), None)
         if not id2label:

@@ -5,7 +5,7 @@ import math
 import torch
 from diffusers import ModelMixin
 
-from ._classes import Classes
+from ._classes import Classes, is_transformer
 
 
 class GuidedNetwork:
@@ -37,6 +37,7 @@ class GuidedNetwork:
             labels = labels + [classes.null] * len(labels)
         self.unet = unet
         self.scale = guidance_scale
+        self._is_transformer = is_transformer(unet)
         self.dtype = dtype or unet.dtype
         with torch.inference_mode(False):  # inpainting differentiates the network
             self.labels = None if labels is None else torch.tensor(labels, device=device)
@@ -54,6 +55,8 @@ class GuidedNetwork:
         if self.scale != 1:
             inputs = torch.cat([inputs, inputs])
             timestep = timestep.repeat(2) if timestep.ndim else timestep
+        if self._is_transformer:
+            timestep = timestep.expand(len(inputs))
         output = self.unet(inputs, timestep, class_labels=self.labels.expand(len(inputs))).sample.to(sample.dtype)
         if self.scale == 1:
             return output

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .._io import to_json
-from .._io.configs import explicit_config, init_defaults, seal
+from .._io.configs import explicit_config, init_defaults
 from .._validation import refuse_unknown
 from ..noise import ColoredNoiseGenerator, SavedStart
 from ..process import ForwardProcess
@@ -60,7 +60,7 @@ class ColoredScheduler(SavedScheduler):
             )
             checked = self.noise.config
             self.register_to_config(noise_eta=None if eta is None else checked.eta, noise_spectrum=checked.spectrum)
-        seal(self, format_needed({**self.config, "_class_name": type(self).__name__}))
+        self._seal(format_needed({**self.config, "_class_name": type(self).__name__}))
         self._watch = WhiteWeightsWatch(type(self).__name__)
         self._is_built = True
 

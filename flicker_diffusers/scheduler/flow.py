@@ -62,6 +62,8 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
 
     # Saved pipelines name a component by its module, so moving this file must not change that name.
     __module__ = "flicker_diffusers"
+    timesteps: torch.Tensor
+    _step_index: int | None
 
     @register_to_config
     def __init__(
@@ -142,7 +144,26 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
             assert num_inference_steps is not None
             if self.config.timestep_spacing == "trailing":
                 sigmas = np.linspace(1, 0, num_inference_steps, endpoint=False).tolist()
-        super().set_timesteps(num_inference_steps, device, sigmas, mu, timesteps)
+        elif sigmas is None and timesteps is not None and not self.config.invert_sigmas:
+            self._set_own_timesteps(self.process.schedule.checked(timesteps), device)
+            return
+        if sigmas is not None and not all(0 <= sigma <= 1 for sigma in sigmas):
+            raise ValueError(f"A flow's `sigmas` lie between 0 and 1, but got {list(sigmas)}.")
+        with np.errstate(all="ignore"):
+            super().set_timesteps(num_inference_steps, device, sigmas, mu, timesteps)
+        self._last = None
+        if self.sigmas.isfinite().all():
+            return
+        if len(self.timesteps) > 1:
+            raise ValueError(f"These options give the levels {self.sigmas.tolist()}. Check `mu` and shift_terminal.")
+        self._set_own_timesteps([float(len(self))], device)  # one step cannot be stretched to end elsewhere
+
+    def _set_own_timesteps(self, timesteps: list[float], device: str | torch.device | None) -> None:
+        """The network is told these, so no shift may move their levels."""
+        self.show_grid(timesteps)
+        self.timesteps = self.timesteps.to(device)
+        self._step_index = None
+        self._begin_index = None
         self._last = None
 
     def show_grid(self, timesteps: list[float]) -> None:
@@ -151,7 +172,7 @@ class FlickerFlowMatchScheduler(ColoredScheduler, FlowMatchEulerDiscreteSchedule
         Args:
             timesteps: Descending timesteps.
         """
-        self.timesteps: torch.Tensor = torch.tensor(timesteps, dtype=torch.float32)
+        self.timesteps = torch.tensor(timesteps, dtype=torch.float32)
         self.sigmas: torch.Tensor = torch.tensor([*timesteps, 0.0]) / len(self)
         self.num_inference_steps = len(timesteps)
 

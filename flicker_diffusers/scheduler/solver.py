@@ -10,7 +10,7 @@ import torch
 from diffusers import ConfigMixin, DiffusionPipeline, SchedulerMixin
 from diffusers.schedulers.scheduling_ddpm import DDPMSchedulerOutput
 
-from .._io.configs import explicit_config, seal
+from .._io.configs import explicit_config
 from .._validation import check_count, counted
 from ..noise import Generators
 from ..process import ForwardProcess, grids
@@ -54,7 +54,7 @@ class FlickerSolverScheduler(SavedScheduler, SchedulerMixin, ConfigMixin):
         self.fits = SolverFits.from_config(solver_fit)
         self._plain = plain_from_config(source)
         self.register_to_config(**source, **{FIT_KEY: solver_fit})
-        seal(self, _FORMAT)
+        self._seal(_FORMAT)
         self.noise = self._plain.noise
         self.start = self._plain.start
         self.start_is_colored = False

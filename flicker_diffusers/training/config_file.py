@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any, get_type_hints
 import tomli_w
 
 from .._io import StrPath, mark, write_text, writer_of
-from .._validation import check_edited, refuse_unknown
+from .._validation import check_edited, refuse_unknown, within_nesting
 from .settings import PER_LAUNCH, RunSettings
 
 if sys.version_info >= (3, 11):
@@ -25,14 +26,45 @@ _PATHS = ("dataset_name", "train_data_dir", "model_config_name_or_path", "pretra
 _NONE = "none"  # TOML has no null
 
 
+def _advice(line: str, cause: str) -> str:
+    """For the line at which the parser stopped."""
+    value = line.partition("=")[2].partition("#")[0].strip()
+    if "\\" in value and value.startswith('"'):
+        return "In double quotes a backslash is an escape. Put a Windows path in single quotes."
+    if value in ("True", "False", "TRUE", "FALSE"):
+        return f"Write {value.lower()}."
+    if value.lower() in ("none", "null", ""):
+        return 'Write each setting as name = value, with "none" for no value.'
+    if "overwrite" in cause:
+        return "A setting is given twice. Keep one."
+    if re.search("[“”‘’]", value):
+        return "Use straight quotes."
+    if re.match(r"[-+]?[\d.]+([eE,].*)?$", value):
+        return "Write a number as 0.5 or 1e-4."
+    if value.startswith(("'", '"', "[")):
+        return "Close its quotes and brackets."
+    return "Put text in quotes."
+
+
 def _decoded(path: Path) -> dict[str, Any]:
     raw = path.read_bytes()
     try:
-        return tomllib.loads(raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n").replace("\r", "\n"))
+        text = raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n").replace("\r", "\n")
+        values = within_nesting(lambda: tomllib.loads(text), path)
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not in UTF-8. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML ({error}). Put a Windows path in single quotes.") from None
+        lines = text.rstrip().split("\n")
+        place = re.search(r"line (\d+)", str(error))
+        line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
+        raise ValueError(f"{path} is not valid TOML ({error}). {_advice(line, str(error))}") from None
+    for key, value in values.items():
+        if isinstance(value, str) and re.search(r"[\x00-\x1f]", value):
+            raise ValueError(
+                f"`{key}` in {path} is {value!r}, which holds a control character. In double quotes a backslash is an "
+                "escape. Put a Windows path in single quotes."
+            )
+    return values
 
 
 def read_config(path: StrPath, cls: type[RunSettings]) -> dict[str, Any]:

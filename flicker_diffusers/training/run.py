@@ -1,10 +1,13 @@
 """`train` and `distill`: two objectives on one loop."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from .. import _legacy
-from .._io import read_json
+from .._hardware import own_random_state, pick_device
+from .._io import read_json, using_token
 from ..data import load_images
 from ..hub import STATE, resolve_model
 from ..pipeline import FlickerDDPMPipeline
@@ -13,7 +16,7 @@ from .distillation import GAIN_LIMIT, Distilling
 from .loop import Run, TrainingResult
 from .model_data import with_model_data
 from .presets import REVISIONS
-from .settings import DistillationSettings, TrainingSettings
+from .settings import DistillationSettings, RunSettings, TrainingSettings
 
 __all__ = ["TrainingResult", "distill", "train"]
 
@@ -33,6 +36,13 @@ def _under_its_preset(settings: TrainingSettings, checkpoint: Path | None) -> Tr
     return replace(settings, preset_revision=revision, **earlier)
 
 
+@contextmanager
+def _private_state(settings: RunSettings) -> Iterator[None]:
+    """A run seeds torch's generators and uses its own token. The caller gets both back as they were."""
+    with own_random_state(pick_device(settings.device)), using_token(settings.hub_token):
+        yield
+
+
 def train(settings: TrainingSettings) -> TrainingResult:
     """Run or resume the training that `settings` describe, and save the pipeline in `settings.output_dir`.
 
@@ -49,10 +59,11 @@ def train(settings: TrainingSettings) -> TrainingResult:
     """
     settings.check()
     build_scheduler(settings, None)
-    run = Run(settings)
-    settings = _under_its_preset(settings, run.checkpoint)
-    by_kernel = run.checkpoint is not None and _legacy.whitens_by_the_kernel(read_json(run.checkpoint / STATE))
-    return run.execute(settings, Denoising(settings, by_kernel))
+    with _private_state(settings):
+        run = Run(settings)
+        settings = _under_its_preset(settings, run.checkpoint)
+        by_kernel = run.checkpoint is not None and _legacy.whitens_by_the_kernel(read_json(run.checkpoint / STATE))
+        return run.execute(settings, Denoising(settings, by_kernel))
 
 
 def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None = None) -> TrainingResult:
@@ -73,6 +84,11 @@ def distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None 
     settings.check()
     if teacher is None and settings.model is None:
         raise ValueError("No teacher was named. Set `model` in the settings, or pass a pipeline as `teacher`.")
+    with _private_state(settings):
+        return _distill(settings, teacher)
+
+
+def _distill(settings: DistillationSettings, teacher: FlickerDDPMPipeline | None) -> TrainingResult:
     run = Run(settings)
     if teacher is None:
         teacher = FlickerDDPMPipeline.from_pretrained(

@@ -89,6 +89,10 @@ class _Optimization:
     lr_scheduler: Literal[
         "linear", "cosine", "cosine_with_restarts", "polynomial", "constant", "constant_with_warmup"
     ] = "cosine"
+    lr_num_cycles: int = 1
+    """The number of cosines of `cosine_with_restarts`."""
+    lr_power: float = 1.0
+    """The power of `polynomial`."""
     lr_warmup_steps: int | None = None
     """By default a tenth of the run."""
     lr_warmup_start: float = 0.4
@@ -98,6 +102,7 @@ class _Optimization:
     adam_weight_decay: float = 1e-4
     adam_epsilon: float = 1e-8
     max_grad_norm: float = 1.0
+    """0 or inf turns the clipping off."""
     use_ema: bool = False
     """Save a moving average of the weights."""
     ema_inv_gamma: float = 1.0
@@ -172,7 +177,7 @@ _SHARES = (
     "matching_share",
     "matching_decay",
 )
-_POSITIVE = ("learning_rate", "max_grad_norm", "ema_inv_gamma", "flow_shift", "matching_learning_rate")
+_POSITIVE = ("learning_rate", "lr_power", "ema_inv_gamma", "flow_shift", "matching_learning_rate")
 
 
 def _check_number(name: str, value: float) -> None:
@@ -185,7 +190,7 @@ def _check_number(name: str, value: float) -> None:
     else:
         span = "at least 0"
         is_inside = value >= 0
-    if not (math.isfinite(value) and is_inside):
+    if not ((math.isfinite(value) or name == "max_grad_norm") and is_inside):
         raise ValueError(f"--{name} must be a finite number, {span}, but got {value}.")
 
 
@@ -211,6 +216,8 @@ class RunSettings(_Output, _Hardware, _Optimization, DataSettings):
                 check_count(f"--{name}", value, _AT_LEAST.get(name, 1))
             elif hint is float or (name in _SHARES and value is not None):
                 _check_number(name, value)
+        if self.lr_num_cycles > 1 and self.lr_scheduler != "cosine_with_restarts":
+            raise ValueError("--lr_num_cycles applies to --lr_scheduler cosine_with_restarts. Pass both, or neither.")
 
 
 @dataclass(frozen=True, kw_only=True)

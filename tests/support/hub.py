@@ -20,6 +20,8 @@ class StandInHub:
         self.fail_commits = False
         self.requests = 0
         self.refusals = {}
+        self.next_refusals = []
+        self.authorizations = []
         self.downloads = []
         self.mirrored = set()
         server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"hub": self}))
@@ -70,6 +72,7 @@ class _Handler(BaseHTTPRequestHandler):
     @property
     def route(self):
         self.hub.requests += 1
+        self.hub.authorizations.append(self.headers.get("Authorization"))
         return unquote(urlsplit(self.path).path)
 
     def body(self):
@@ -125,6 +128,8 @@ class _Handler(BaseHTTPRequestHandler):
             return self.reply({"name": "me"}) if self.authorized else self.reply({"error": "Invalid token"}, 401)
         pattern = r"(?:/api/models|/api)?/((?:datasets/)?[^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?"
         repo, kind, revision, path = match.groups() if (match := re.fullmatch(pattern, route)) else [None] * 4
+        if self.hub.next_refusals:
+            return self.reply({"error": "Busy"}, self.hub.next_refusals.pop(), Retry_After=0)
         if repo in self.hub.refusals:
             return self.reply({"error": "Refused"}, self.hub.refusals[repo])
         if repo not in self.hub.repos or (repo in self.hub.private and not self.authorized):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..._hardware import full_precision
 from ..._validation import check_count
 from ...pipeline import FlickerDDPMPipeline
 from ..spectra import noise_power, wavenumbers
@@ -79,6 +80,7 @@ def _derivatives(
     return ((forward - backward)[:size].T / (2 * steps)).numpy(), (hessian / torch.outer(steps, steps)).numpy()
 
 
+@full_precision()
 def estimate_vertex(
     pipeline: FlickerDDPMPipeline, images: Images, timestep: int, band: int = 3, num_points: int = 4, seed: int = 0
 ) -> Vertex:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from ..._hardware import full_precision
 from ..._validation import check_choice, check_count
 from ...pipeline import FlickerDDPMPipeline
 from ..spectra import fourier
@@ -49,6 +50,7 @@ def _regress(count: int, mean: torch.Tensor, products: torch.Tensor) -> tuple[np
     return tuple(values.mean(-1).numpy() for values in fits)
 
 
+@full_precision()
 def linear_response(
     pipeline: FlickerDDPMPipeline,
     images: Images,

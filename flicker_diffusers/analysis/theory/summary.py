@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from ..._hardware import full_precision
 from ..._validation import check_count
 from ...pipeline import FlickerDDPMPipeline
 from ...sampling import RuleSampler
@@ -78,6 +79,7 @@ def _by_ring(values: np.ndarray, modes: np.ndarray, size: tuple[int, ...]) -> np
     return np.stack([values[..., ring == k].mean(-1) if k in ring else missing for k in range(min(size) // 2 + 1)], -1)
 
 
+@full_precision()
 def analyze(
     pipeline: FlickerDDPMPipeline,
     images: Images,

@@ -6,6 +6,16 @@
 from ._colors import full_scale, over_white
 from ._formats import Decoder, installed_decoders, kind_of
 from ._layouts import arranger
+from ._pictures import read_picture
 from ._sounds import common_format
 
-__all__ = ["Decoder", "arranger", "common_format", "full_scale", "installed_decoders", "kind_of", "over_white"]
+__all__ = [
+    "Decoder",
+    "arranger",
+    "common_format",
+    "full_scale",
+    "installed_decoders",
+    "kind_of",
+    "over_white",
+    "read_picture",
+]

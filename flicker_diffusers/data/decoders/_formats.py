@@ -78,7 +78,7 @@ class Decoder:
         if self.sound is not None:
             yield Item(_sounds.decode(data, self.sound))
         elif self.kind == "volumes":
-            yield from map(Item, _volumes.decode(data))
+            yield from map(Item, _volumes.decode(record.name, data, self.notes))
         elif self.kind == "arrays":
             values = np.load(io.BytesIO(data))
             yield self._array(_layouts.arranger(values.shape, self.settings.layout, "An array", self.notes)(values))

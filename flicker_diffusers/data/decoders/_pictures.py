@@ -1,8 +1,10 @@
 """Picture files to arrays (H, W, C): upright, in sRGB, at their full bit depth."""
 
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
@@ -16,6 +18,11 @@ _TIFF_HEADS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # The further frames of other formats are layers, depth maps or thumbnails.
 _ANIMATED = ("GIF", "PNG", "WEBP", "AVIF", "TIFF")
 _PNG_DEPTH = 24  # the byte of the header that holds it
+_AV1_HIGH_DEPTH = 0x40
+# The width, the height and the largest value follow the format's name, between any comments.
+_SIZES = rb"(?:(?:\s|#[^\n]*\n)+(\d+)){3}\s"
+_PPM_HEADER = re.compile(b"P6" + _SIZES)
+_PLAIN_PPM_HEADER = re.compile(b"P3" + _SIZES)
 
 
 @contextmanager
@@ -55,7 +62,23 @@ def _deep(image: Image.Image, data: bytes) -> np.ndarray | None:
     if image.format == "JPEG2000":
         values = np.atleast_3d(imagecodecs.jpeg2k_decode(data))
         return values if values.itemsize > 1 else None
+    if (header := _PPM_HEADER.match(data)) and int(header[1]) > 255:
+        values = np.frombuffer(data, ">u2", image.height * image.width * 3, header.end())
+        return np.rint(values * (65535 / int(header[1]))).astype(np.uint16).reshape(image.height, image.width, 3)
     return None
+
+
+def _loses_bits(image: Image.Image, data: bytes) -> bool:
+    """Whether Pillow gives 8 bits of a file that has more."""
+    if image.mode.startswith(("I", "F")):
+        return False
+    if image.format == "AVIF":
+        place = data.find(b"av1C")
+        return place >= 0 and bool(data[place + 6] & _AV1_HIGH_DEPTH)
+    if image.format == "PPM":
+        header = _PLAIN_PPM_HEADER.match(data)
+        return header is not None and int(header[1]) > 255
+    return (image.format == "SGI" and data[3] == 2) or image.info.get("bit_depth", 8) > 8
 
 
 def _with_pillow(name: str, data: bytes, size: tuple[int, ...] | None, notes: Notes) -> Iterator[Item]:
@@ -66,6 +89,8 @@ def _with_pillow(name: str, data: bytes, size: tuple[int, ...] | None, notes: No
         item = Item(upright(deep, image.getexif().get(0x0112, 1)), deep.shape[-1] in (2, 4))
         yield _colors.in_srgb(item, image.info.get("icc_profile"), name, notes)
         return
+    if _loses_bits(image, data):
+        notes.add("These have more than 8 bits, but their decoder gives 8: {}. 16-bit PNG or TIFF keeps all.", name)
     if size:  # a large JPEG is decoded at a fraction of its resolution
         image.draft(None, (4 * max(size), 4 * max(size)))
     is_animated = image.format in _ANIMATED and getattr(image, "is_animated", False)
@@ -85,3 +110,13 @@ def decode(name: str, data: bytes, size: tuple[int, ...] | None, notes: Notes) -
     if name.lower().endswith(".hdr"):
         return iter([Item(imagecodecs.rgbe_decode(data))])
     return _with_pillow(name, data, size, notes)
+
+
+def read_picture(picture: Image.Image | str | Path) -> Item:
+    """One picture from memory, or the first of a file."""
+    if isinstance(picture, Image.Image):
+        return from_pillow(picture, "the picture", Notes())
+    try:
+        return next(decode(str(picture), Path(picture).expanduser().read_bytes(), None, Notes()))
+    except Image.UnidentifiedImageError:
+        raise ValueError(f"{picture} is no picture that can be read. Save it as PNG, JPEG or TIFF.") from None

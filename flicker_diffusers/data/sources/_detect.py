@@ -137,8 +137,11 @@ def local_source(
 
 def may_be_data(parts: Parts) -> bool:
     """False for what a run writes, so that one inside the data's folder does not outdate the cache as it goes."""
-    is_run_file = bool(parts) and parts[-1].endswith((".safetensors", "metrics.jsonl", ".toml", ".md", ".log"))
-    return not is_run_file and not any(part.startswith(("checkpoint-", "events.out.")) for part in parts)
+    if not parts:
+        return True
+    is_state = parts[-1] == "state.json" and any(re.fullmatch(r"checkpoint-\d+", part) for part in parts)
+    is_log = parts[-1].startswith("events.out.tfevents")
+    return not (is_state or is_log or parts[-1].endswith((".safetensors", "metrics.jsonl", ".toml", ".md", ".log")))
 
 
 def hub_source(split: str, settings: DataSettings, notes: Notes) -> Source:

@@ -3,12 +3,21 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..records import DecisionError, Label, Notes
+
+# As spreadsheets, pandas and databases write a missing value.
+_MISSING = re.compile(r"nan|n/a|null|<na>|\\n|#(n/a|nv|value!|ref!|div/0!|name\?|num!|null!)", re.IGNORECASE)
+_PERHAPS_MISSING = ("NA", "None", "-", "?")
+
+
+def is_missing(value: Any) -> bool:
+    return isinstance(value, str) and bool(_MISSING.fullmatch(value.strip()))
 
 
 def as_label(value: Any) -> Label:
@@ -51,11 +60,28 @@ def class_names_of(keys: list[int | str], known: Sequence[str] | None, notes: No
         indices = [max(number, -1) for number in numbers]
         return (list(known) if max(indices, default=-1) >= 0 else []), indices
     is_signed = set(numbers) == {-1, 1} or min(numbers, default=0) < -1
-    missing = {-1} if -1 in numbers and not is_signed else set()
+    missing: set[int | str] = {-1} if -1 in numbers and not is_signed else set()
     if missing:
         notes.add("The label -1 is read as no label. If it is a class, rename it, or name another --label_column.")
-    # Numbers sort by value, before any names.
-    ordered = sorted(set(keys) - missing, key=lambda key: (isinstance(key, str), key))
-    names = list(dict.fromkeys(map(str, ordered)))
-    rank = {name: index for index, name in enumerate(names)}
-    return names, [-1 if key in missing else rank[str(key)] for key in keys]
+    # Numbers sort by value, before any names. Of names that look alike, the shortest stands for all.
+    spelling = {_as_seen(key): key for key in sorted(keys, key=lambda key: (len(str(key)), str(key)), reverse=True)}
+    ordered = sorted(set(spelling.values()) - missing, key=lambda key: (isinstance(key, str), key))
+    rank = {_as_seen(key): index for index, key in enumerate(ordered)}
+    names = list(map(str, ordered))
+    _note_doubts(names, notes)
+    return names, [rank.get(_as_seen(key), -1) for key in keys]
+
+
+def _as_seen(label: int | str) -> str:
+    """Without the characters that take no room, and with one kind of space."""
+    visible = "".join(letter for letter in str(label) if unicodedata.category(letter) != "Cf")
+    return " ".join(visible.split())
+
+
+def _note_doubts(names: list[str], notes: Notes) -> None:
+    folded = Counter(unicodedata.normalize("NFKC", name).casefold() for name in names)
+    for name in names:
+        if len(name) > 1 and folded[unicodedata.normalize("NFKC", name).casefold()] > 1:
+            notes.add("These classes differ only in case or width: {}. If they are one, spell them alike.", name)
+        if name in _PERHAPS_MISSING:
+            notes.add("These are read as classes: {}. If they stand for no label, leave those cells empty.", name)

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..._validation import within_nesting
 from ..decoders import kind_of
 from ..records import LABEL_NAMES, Kind, Label, Notes, Record, Source, pick_column
 from ..settings import DataSettings
@@ -33,8 +34,10 @@ def _sidecar_label(fields: dict[str, File], column: str | None) -> Label:
     if field in fields and field != "json":
         return _labels.from_text(fields[field].read().decode("utf-8-sig", errors="replace"))
     try:
-        values = json.loads(fields["json"].read()) if "json" in fields else None
-    except ValueError as error:
+        values = (
+            within_nesting(lambda: json.loads(fields["json"].read()), "A .json file") if "json" in fields else None
+        )
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{fields['json'].path} is not JSON ({error}). Mend or remove it.") from None
     if not isinstance(values, dict):
         return None
@@ -66,6 +69,13 @@ def _one_field(media: list[File], column: str | None, notes: Notes) -> list[File
         notes.add(f"Each sample has {', '.join(fields)}. Reading {plain[0]}; --image_column chooses another.")
         return [file for file in media if _key_and_field(file)[1] == plain[0]]
     return media
+
+
+def _without_masks(media: list[File], notes: Notes) -> list[File]:
+    masks = _splits.masks_among([file.parts for file in media])
+    for parts in sorted(masks):
+        notes.add("These look like masks, and are left out: {}. To use them, put them by themselves.", "/".join(parts))
+    return [file for file in media if file.parts not in masks]
 
 
 def _class_depth(folders: set[Parts]) -> int:
@@ -103,7 +113,7 @@ def media_source(
         metadata = read_metadata(tables, media, settings, notes)
     else:
         metadata = Metadata({}, False)
-        media = _one_field(media, settings.image_column, notes)
+        media = _without_masks(_one_field(media, settings.image_column, notes), notes)
     places = _splits.place_folders({file.parts[:-1] for file in media}, notes)
     splits = _splits_of(media, places, metadata, notes)
     _splits.require_split(split, splits, path)

@@ -5,11 +5,14 @@ import csv
 import io
 import json
 import posixpath
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from ..._validation import within_nesting
 from ..records import LABEL_NAMES, Label, Notes, pick_column, require_image_column
 from ..settings import DataSettings
 from . import _labels
@@ -29,6 +32,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _TITLE_LINES = 20
+_LAST_LINE = "end of the table"  # an unclosed quote swallows it
+_REPEATED = object()
 Row = dict[str, Any]
 
 
@@ -67,13 +72,19 @@ def _text(file: File, encoding: str | None, notes: Notes) -> str:
 def _csv_rows(file: File, text: str, file_columns: Sequence[str]) -> list[Row]:
     """The header is the first row that names a column of files, with whichever delimiter shows it."""
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        reader = csv.reader(
+            io.StringIO(f"{text}\n{_LAST_LINE}", newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
         for _, cells in zip(range(_TITLE_LINES), reader, strict=False):
             header = [cell.strip() for cell in cells]
             if len(header) > 1 and any(name.lower() in file_columns for name in header):
-                return [_csv_row(file, header, cells, reader.line_num) for cells in reader if "".join(cells).strip()]
-    if text.strip().partition("\n")[0].strip().strip('"').lower() in file_columns:
-        return []  # a list of files alone
+                *lines, (last, _) = [(cells, reader.line_num) for cells in reader]
+                if last != [_LAST_LINE]:
+                    start = (lines[-1][1] if lines else 1) + 1
+                    raise ValueError(f"A quote in line {start} of {file.path} is never closed. Close or remove it.")
+                return [_csv_row(file, header, cells, line) for cells, line in lines if "".join(cells).strip()]
+    if not text.strip() or text.strip().partition("\n")[0].strip().strip('"').lower() in file_columns:
+        return []  # nothing, or a list of files alone
     raise ValueError(f"{file.path} has no column of file names. Call it file_name, or name it with --image_column.")
 
 
@@ -83,7 +94,25 @@ def _csv_row(file: File, header: list[str], cells: list[str], line: int) -> Row:
             f"Line {line} of {file.path} has {len(cells)} cells for {len(header)} columns. Put quotes around values "
             "that hold the delimiter."
         )
-    return {name: cell.strip() for name, cell in zip(header, cells, strict=False) if name}
+    return _row_of((name, cell.strip()) for name, cell in zip(header, cells, strict=False) if name)
+
+
+def _row_of(cells: Iterable[tuple[str, Any]]) -> Row:
+    """Column names in lower case. A column that is given twice is marked where its two values differ."""
+    row: Row = {}
+    for name, value in cells:
+        key = name.strip().lower()
+        row[key] = value if row.get(key, value) == value else _REPEATED
+    return row
+
+
+def _cell(row: Row, column: str | None, table: File) -> Any:
+    value = row.get(column) if column else None
+    if value is _REPEATED:
+        raise ValueError(f"{table.path} has the column {column!r} twice, with different values. Rename one.")
+    if isinstance(value, str) and re.search(r"[\r\n]", value.strip()) and table.name.lower().endswith("sv"):
+        raise ValueError(f"A cell of {table.path} spans several lines: {value!r:.60}. Look for an unclosed quote.")
+    return value
 
 
 def _json_rows(file: File, text: str) -> Iterator[Row]:
@@ -91,8 +120,9 @@ def _json_rows(file: File, text: str) -> Iterator[Row]:
         if not line.strip():
             continue
         try:
-            row = json.loads(line)
-        except ValueError as error:
+            parse = partial(json.loads, line, object_pairs_hook=_row_of)
+            row = within_nesting(parse, f"Line {number} of {file.path}")
+        except json.JSONDecodeError as error:
             raise ValueError(f"Line {number} of {file.path} is not JSON ({error}). Write one object a line.") from None
         if not isinstance(row, dict):
             raise ValueError(f"Line {number} of {file.path} is not a JSON object. Write one object a line.")
@@ -152,6 +182,7 @@ def read_metadata(tables: Sequence[File], images: Sequence[File], settings: Data
         rows = _rows(table, settings, file_columns, notes)
         columns = list({name: None for row in rows for name in row})
         if not rows:
+            notes.add("{} has no row with a label or a split, so it is not used.", table.path)
             continue
         files = pick_column(named, columns, file_columns, "image_column")
         files = require_image_column(files, columns)
@@ -165,12 +196,16 @@ def read_metadata(tables: Sequence[File], images: Sequence[File], settings: Data
             )
         parse = _labels.from_text if table.name.lower().endswith("sv") else _labels.as_label
         for row in rows:
-            cell = str(row.get(files) or "")
+            cell = str(_cell(row, files, table) or "")
             if (image := find(table, cell)) is None:
                 notes.add("The metadata lists files that were not found: {}.", cell or "an empty name")
                 continue
-            label = None if labels is None or row.get(labels) is None else parse(row[labels])
-            entry = Entry(label, canonical(str(row[splits])) if splits and row.get(splits) else None)
+            written = _cell(row, labels, table)
+            if _labels.is_missing(written):
+                notes.add("These are read as no label: {}. If one is a class, rename it.", written)
+            label = None if written is None or _labels.is_missing(written) else parse(written)
+            split = _cell(row, splits, table)
+            entry = Entry(label, canonical(str(split)) if split else None)
             if entries.setdefault(image.key, entry) != entry:
                 raise ValueError(f"{table.path} lists {cell} twice, with different values. Keep one row an image.")
     if has_labels and not entries:

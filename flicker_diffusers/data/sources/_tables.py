@@ -3,6 +3,7 @@
 import io
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, Any
@@ -98,10 +99,20 @@ def table_source(
     return Source(records, count, kind, getattr(features.get(label), "names", None), used)
 
 
+def _features(schema: pa.Schema) -> Any:
+    """Of the columns whose type `datasets` knows. No other can hold pictures or labels."""
+    known = []
+    for column in schema:
+        with suppress(ValueError):
+            datasets.Features.from_arrow_schema(pa.schema([column]))
+            known.append(column)
+    return datasets.Features.from_arrow_schema(pa.schema(known, schema.metadata))
+
+
 def _header(file: File) -> tuple[Any, int]:
     with file.open() as stream:
         table = pq.ParquetFile(stream)
-        return datasets.Features.from_arrow_schema(table.schema_arrow), table.metadata.num_rows
+        return _features(table.schema_arrow), table.metadata.num_rows
 
 
 def image_rows(file: File, column: str | None) -> int:

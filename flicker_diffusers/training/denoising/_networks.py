@@ -20,6 +20,38 @@ _TRAINABLE = ("UNet2DModel", "FlickerUNet2DModel", "FlickerUNetNDModel")
 _OF_THE_DATA = ("sample_size", "in_channels", "out_channels", "num_class_embeds")
 
 
+def _failure(config: dict[str, Any], cls: Any) -> Exception | None:
+    """What goes wrong when the network is built and called without any weights."""
+    try:
+        with torch.device("meta"):
+            network = cls(**{key: value for key, value in config.items() if key not in _OF_THE_DATA})
+            sample = torch.empty(1, network.config.in_channels, *[256] * network.config.get("ndim", 2))
+            network(sample, torch.zeros(1, dtype=torch.long))
+    except Exception as error:  # a bad value can fail anywhere
+        return error
+    return None
+
+
+def _check_runs(config: dict[str, Any], cls: Any, file: object) -> None:
+    """Name the keys that are to blame: those of the error's own words, or else those without which it runs."""
+    defaults = init_defaults(cls)
+    chosen = {key: value for key, value in config.items() if key in defaults and key != "class_embed_type"}
+    error = _failure(chosen, cls)
+    if error is None:
+        return
+    blamed = [key for key, value in chosen.items() if key in str(error) or _is_quoted(value, str(error))]
+    blamed = blamed or [key for key in chosen if _failure({k: v for k, v in chosen.items() if k != key}, cls) is None]
+    blamed = blamed or [key for key, value in chosen.items() if value != defaults[key] and key not in _OF_THE_DATA]
+    values = ", ".join(f"`{key}` = {chosen[key]!r}" for key in blamed)
+    raise ValueError(f"{file} describes no working network ({type(error).__name__}: {error}). Check {values}.")
+
+
+def _is_quoted(value: Any, message: str) -> bool:
+    return any(
+        isinstance(item, str) and item in message.split() for item in (value if isinstance(value, list) else [value])
+    )
+
+
 def given_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any] | None:
     """The checked config of the network that the user named, if they named one."""
     name = settings.model_config_name_or_path
@@ -30,12 +62,14 @@ def given_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any] 
     elif Path(name).is_dir() or Path(name).is_file():
         config = read_json(Path(name, "config.json") if Path(name).is_dir() else name)
     else:
-        config = dict(UNet2DModel.load_config(name, local_files_only=not locate_model(name)))
+        locate_model(name)
+        config = dict(UNet2DModel.load_config(name))
     kind = config.setdefault("_class_name", "UNet2DModel")
     if kind not in _TRAINABLE:
         raise ValueError(f"The given model is a {kind}. The trainer needs one of: {', '.join(_TRAINABLE)}.")
     if pretrained is None:
         check_edited(config, network_class(kind), name)
+        _check_runs(config, network_class(kind), name)
     if config.get("class_embed_type") is not None:
         raise ValueError(f"class_embed_type={config['class_embed_type']!r} is not supported. Use num_class_embeds.")
     return config

@@ -56,6 +56,8 @@ def announce(learner: Learner, batches: Batches, checkpoint: Path | None) -> Non
         f"images, in about {memory / 1e9:.2g} GB."
     )
     objective.announce(learner.total, learner.images_per_step)
+    if settings.lr_scheduler == "cosine_with_restarts" and settings.lr_num_cycles == 1:
+        logger.warning("With one cycle, cosine_with_restarts never restarts. Pass --lr_num_cycles 2 or more.")
     if checkpoint is not None:
         logger.info("Resuming from %s.", checkpoint)
     slow = accelerator.device.type == "cpu" and size > _SLOW_ON_CPU

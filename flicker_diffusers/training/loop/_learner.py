@@ -1,5 +1,6 @@
 """The networks of a run, and its position."""
 
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from ._batches import Batch
 from ._checkpoints import Tensors
 from ._objective import MAIN, Move, Objective
 from ._trainee import Trainee
+
+logger = logging.getLogger(__name__)
 
 
 def _prefix(name: str) -> str:
@@ -69,6 +72,14 @@ class Learner:
     def restore(self, state: dict[str, Any], tensors: Tensors) -> None:
         self.step = state["step"]
         self.seen = state["images_seen"]
+        if self.settings.max_train_steps is None and self.seen != self.step * self.images_per_step:
+            images_left = self.settings.num_epochs * len(self.objective.dataset) - self.seen
+            self.total = self.step + max(0, -(-images_left // self.images_per_step))
+            logger.warning(
+                "The batch size has changed, so the %d epochs now end at update %d. The learning rate follows.",
+                self.settings.num_epochs,
+                self.total,
+            )
         for name, trainee in self.trainees.items():
             own = {stem: tensors.get(_prefix(name) + stem, {}) for stem in ("unet", "optimizer", "ema")}
             trainee.restore(own, self.step)

@@ -58,7 +58,8 @@ class RateCurve:
         self.floor = settings.lr_warmup_start
         self.warmup = total // 10 if settings.lr_warmup_steps is None else settings.lr_warmup_steps
         stand_in = torch.optim.SGD([torch.zeros(())], lr=settings.learning_rate)
-        self._share = get_scheduler(settings.lr_scheduler, stand_in, None, self.warmup, total).lr_lambdas[0]
+        shape = {"num_cycles": settings.lr_num_cycles, "power": settings.lr_power}
+        self._share = get_scheduler(settings.lr_scheduler, stand_in, None, self.warmup, total, **shape).lr_lambdas[0]
 
     def __call__(self, step: int) -> float:
         share = self._share(step)

@@ -1,6 +1,7 @@
 """One network in training: its optimizer, its moving average, and the tensors that a checkpoint holds of it."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -73,7 +74,8 @@ class Trainee:
                 loss = compute() / len(losses)
                 self.accelerator.backward(loss)
             total += loss.detach()
-        self.accelerator.clip_grad_norm_(self.parameters.values(), self.max_grad_norm)
+        if 0 < self.max_grad_norm < math.inf:
+            self.accelerator.clip_grad_norm_(self.parameters.values(), self.max_grad_norm)
         for group in self.optimizer.param_groups:
             group["lr"] = learning_rate
         self.optimizer.step()

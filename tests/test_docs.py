@@ -1,6 +1,7 @@
 """The code blocks of the README and the docs run, on small stand-ins for the models and data that they name."""
 
 import re
+import runpy
 import shlex
 
 import diffusers
@@ -8,14 +9,18 @@ import numpy as np
 import pytest
 from accelerate.state import AcceleratorState
 from PIL import Image
+from support import stock
 from support.hub import TOKEN
 from support.models import ROOT, small_pipeline, small_unet
 
 from flicker_diffusers.cli import main
 from flicker_diffusers.cli._parsing import options_of
 
+STABLE_DIFFUSION = "stable-diffusion-v1-5/stable-diffusion-v1-5"
+LORA_SCRIPT = "examples/train_text_to_image_lora.py"
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
     *sorted((ROOT / "docs").glob("*.md")),
     *sorted(ROOT.glob("flicker_diffusers/bundled/*/README.md")),
 ]
@@ -57,14 +62,34 @@ def stand_ins(hub, tmp_path, monkeypatch):
             Image.fromarray(pixels).save(f"{split}/{index % 2}/{index}.png")
 
 
+def add_stable_diffusion(hub, folder):
+    stock.save_with_text(stock.stable_diffusion, folder / "sd")
+    hub.commit_folder(STABLE_DIFFUSION, folder / "sd")
+    (folder / "captioned").mkdir()
+    for index in range(2):
+        Image.new("RGB", (8, 8), (index * 99, 0, 0)).save(f"captioned/{index}.png")
+    (folder / "captioned/metadata.csv").write_text("file_name,text\n0.png,a\n1.png,b\n")
+
+
+def run_lora_script(block, monkeypatch):
+    for line in block.replace("\\\n", "").splitlines():
+        if LORA_SCRIPT in line:
+            smaller = "--resolution 8 --max_train_steps 1 --train_batch_size 2 --num_validation_images 1"
+            monkeypatch.setattr("sys.argv", shlex.split(f"script {line.partition(LORA_SCRIPT)[2]} {smaller}"))
+            runpy.run_path(str(ROOT / LORA_SCRIPT), run_name="__main__")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_code_blocks_run(page, stand_ins):
+def test_code_blocks_run(page, stand_ins, hub, tmp_path, monkeypatch):
+    if STABLE_DIFFUSION in page.read_text("utf-8"):
+        add_stable_diffusion(hub, tmp_path)
     names = {}
     for skip, language, block in re.findall(
         r"(<!-- not run -->\n)?```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
     ):
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
+        run_lora_script(block, monkeypatch)
         for command, *arguments in commands(block) if language == "bash" else []:
             if skip:
                 options_of(command, arguments)

@@ -77,3 +77,10 @@ def test_a_public_docstring_describes_each_argument_and_the_result(member):
     assert [name for name in signature.parameters if name not in ("self", *described)] == []
     if not inspect.isclass(member):
         assert ("Returns:" in text) == (signature.return_annotation is not None)
+
+
+def test_the_reference_page_has_every_public_name():
+    listed = set(re.findall(r"^::: flicker_diffusers(\S*)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M))
+    assert listed == {f"{module}.{name}" for module, names in PUBLIC.items() for name in names.split()} - {
+        ".__version__"
+    }

@@ -16,6 +16,8 @@ from study_regimes import Perfect
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.data import ImageDataset, load_images
+from flicker_diffusers.noise import SavedStart
+from flicker_diffusers.sampling import Plan
 from flicker_diffusers.scheduler import own_scheduler
 
 LATENT_GUIDANCE = 4.0
@@ -81,7 +83,11 @@ class Sources:
         def arguments(count: int) -> dict[str, Any]:
             return {"class_labels": [i % 10 for i in range(count)], "guidance_scale": 2.0}
 
-        return Subject(FlickerDDPMPipeline.from_bundled(), arguments, self._test(32))
+        # Every solver gets the calibration's start. From there it would not reach one that clips by thresholding.
+        saved = FlickerDDPMPipeline.from_bundled()
+        start = SavedStart(Plan.from_config(saved.config.calibrations["10"]).moments, (32, 32))
+        scheduler = FlickerDDPMScheduler.from_config(saved.scheduler.config, start_moments=start.to_text())
+        return Subject(FlickerDDPMPipeline(saved.unet, scheduler, saved.config.id2label), arguments, self._test(32))
 
     def _mixture(self, is_colored: bool) -> Subject:
         regime = Perfect("mixture", "", self.dataset_name, self.output_dir / "mixture")

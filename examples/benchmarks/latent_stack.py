@@ -75,7 +75,9 @@ def cut_schedule() -> DDPMScheduler:
     sigmas = (1 / whole.alphas_cumprod - 1).sqrt()
     count = int((sigmas <= sigmas[-1] * LATENT_SIDE / 64).sum())
     last_beta = whole.betas[count - 1].item()
-    return DDPMScheduler(count, 0.00085, last_beta, "scaled_linear", clip_sample=False, steps_offset=1)
+    # By keyword, since `from_config` takes a positional argument for a default, and drops it.
+    betas = {"beta_start": 0.00085, "beta_end": last_beta, "beta_schedule": "scaled_linear"}
+    return DDPMScheduler(num_train_timesteps=count, **betas, clip_sample=False, steps_offset=1)
 
 
 def optimize(

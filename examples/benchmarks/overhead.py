@@ -1,6 +1,6 @@
 """What the plugin costs around the network, as ratios within one run.
 
-python examples/benchmarks/overhead.py [noise scaling step imports]
+python examples/benchmarks/overhead.py [noise scaling step solver imports]
 """
 
 import itertools
@@ -12,10 +12,10 @@ from functools import partial
 from typing import Any
 
 import torch
-from diffusers import DDPMPipeline, DDPMScheduler, DiffusionPipeline
+from diffusers import DDPMPipeline, DDPMScheduler, DiffusionPipeline, UNet2DModel
 from timing import ratio, report, seconds
 
-from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline, FlickerDDPMScheduler
+from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerSolverScheduler
 from flicker_diffusers.training import TrainingSettings
 from flicker_diffusers.training.denoising import new_network
 
@@ -89,6 +89,33 @@ def step() -> None:
         )
 
 
+def solver() -> None:
+    """The fitted steps are those of a small stand-in at the same size, since their cost does not depend on them."""
+    blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"], "mid_block_type": None}
+    small = UNet2DModel(128, 4, 4, block_out_channels=[4], layers_per_block=1, norm_num_groups=1, **blocks)
+    pipeline = DDPMPipeline(small, DDPMScheduler(prediction_type="v_prediction", clip_sample=False))
+    scheduler = FlickerSolverScheduler.fit(pipeline, 6, max_evaluations=1, show_progress=False)
+    latents = torch.randn(1, 4, 128, 128)
+    network = new_network(TrainingSettings(), None, (4, 128, 128), None, None).eval()
+
+    def steps() -> None:
+        scheduler.set_timesteps(6)
+        for timestep in scheduler.timesteps:
+            scheduler.step(latents, timestep, latents)
+
+    with torch.no_grad():
+        share = ratio(steps, partial(network, latents, 1), 2) / 6
+    report("a fitted step, 4x128x128: percent of a call of the paper network", 100 * share)
+    pipeline = FlickerDDPMPipeline.from_bundled()
+    call: dict[str, Any] = {"class_labels": list(range(10)), "guidance_scale": 2.0, "show_progress": False}
+    weights = sum(parameter.nbytes for parameter in pipeline.unet.parameters())
+    fitting = peak_bytes(partial(FlickerSolverScheduler.fit, pipeline, 2, max_evaluations=1200, **call))
+    sampling = peak_bytes(partial(pipeline, num_inference_steps=2, **call))
+    report(
+        "a fit, the bundled teacher, batch 10: peak memory over a call's", (weights + fitting) / (weights + sampling)
+    )
+
+
 def imports() -> None:
     program = (
         "from time import perf_counter as now; a = now(); from diffusers import DDPMPipeline; b = now()\n"
@@ -100,6 +127,6 @@ def imports() -> None:
 
 if __name__ == "__main__":
     print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
-    sections = {section.__name__: section for section in (noise, scaling, step, imports)}
+    sections = {section.__name__: section for section in (noise, scaling, step, solver, imports)}
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -11,7 +11,7 @@ def check_like(name: str, x: torch.Tensor, like: torch.Tensor) -> None:
         raise ValueError(f"`{name}` has the shape {tuple(x.shape)}, but must match the sample's {tuple(like.shape)}.")
 
 
-def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None) -> None:
+def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None, may_be_packed: bool = False) -> None:
     """White noise takes any rank. Noise over two axes also takes clips, whose frames are then independent."""
     check_floating(name, x)
     if noise is None:
@@ -19,7 +19,7 @@ def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None) 
     ndim = noise.config.ndim
     if x.ndim != ndim + 2 and (ndim, x.ndim) != (2, 5):
         other = f", or pass noise_ndim={x.ndim - 2} to the scheduler" if x.ndim - 2 in AXES else ""
-        if (ndim, x.ndim) == (2, 3):
+        if (ndim, x.ndim) == (2, 3) and may_be_packed:
             other = ". For packed latents, such as Flux's, call apply_colored_noise(pipe, pipe.scheduler.noise)"
         raise ValueError(
             f"`{name}` has rank {x.ndim} (shape {tuple(x.shape)}), but this colored noise needs rank {ndim + 2}: "

@@ -140,6 +140,8 @@ class ForwardProcess:
         white: torch.Tensor,
         timesteps: torch.Tensor | float,
         reduction: str = "mean",
+        *,
+        whitened: bool = True,
     ) -> torch.Tensor:
         """rᵀ Σ⁻¹ r per element for the output's residual r, or rᵀ r for a white output.
 
@@ -149,6 +151,7 @@ class ForwardProcess:
             white: Standard white noise ε, of the same shape.
             timesteps: One, or (N,).
             reduction: "mean" or "sum" over the batch, or "none".
+            whitened: False gives rᵀ r for a colored output too.
 
         Returns:
             A scalar, or (N,) for "none".
@@ -162,6 +165,8 @@ class ForwardProcess:
         of_clean, of_noise = _WEIGHTS[self.prediction](level)
         noise_part = output.to(clean.dtype) - of_clean * clean
         residual = (noise_part if self.white_output else self.whiten(noise_part)) - of_noise * white
+        if not (whitened or self.white_output):
+            residual = self.colorize(residual)
         losses = residual.square().flatten(1).mean(1)
         if reduction == "none":
             return losses
@@ -183,7 +188,7 @@ class ForwardProcess:
         Raises:
             ValueError: The shapes differ, or a timestep is off the schedule.
         """
-        check_rank("original_samples", clean, self.noise)
+        check_rank("original_samples", clean, self.noise, self.prediction == "flow")
         check_like("noise", white, clean)
         clean = clean.to(working_dtype(clean.dtype))
         return clean, white.to(clean.dtype), self.schedule.levels(timesteps, clean)

@@ -77,7 +77,7 @@ class StepRule:
         last: Step | None = None,
     ) -> Step:
         """Step from `now` to `then`, in float32 or wider."""
-        check_rank("sample", sample, self.process.noise or self.tint)
+        check_rank("sample", sample, self.process.noise or self.tint, self.process.prediction == "flow")
         check_floating("model_output", output)
         given = sample
         sample = sample.to(working_dtype(sample.dtype))

@@ -61,6 +61,8 @@ class _Diffusion:
     """Extra high-frequency power for --measured_spectrum."""
     predict_white_noise: bool = False
     """The network outputs the white noise, not the colored. The default when fine-tuning."""
+    whitened_loss: bool = True
+    """Weigh the error of a colored output by the inverse covariance. Without it the loss is a plain MSE."""
     prediction_type: Literal["epsilon", "sample", "v_prediction"] = "epsilon"
     ddpm_num_steps: int = 150
     ddpm_beta_schedule: Literal["linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid", "laplace"] = "linear"

@@ -152,7 +152,7 @@ def test_the_compare_command_writes_its_table_and_pictures(tmp_path, capsys):
     for name, eta in (("=white$^", None), ("flicker", 0.2)):
         small_pipeline(noise_eta=eta).save_pretrained(tmp_path / name)
     models = [str(tmp_path / "=white$^"), str(tmp_path / "flicker")]
-    options = "--dataset_name dead-leaves --num_samples 8 --steps 2 3 --samplers default swap --json"
+    options = "--dataset_name dead-leaves --num_samples 8 --steps 2 3 --samplers default swap --json --features none"
     assert main(["compare", *models, *options.split(), "--output_dir", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     assert (

@@ -8,7 +8,6 @@ import diffusers
 import numpy as np
 import pytest
 import torch
-import transformers
 from accelerate.state import AcceleratorState
 from PIL import Image
 from safetensors.torch import load_file
@@ -21,30 +20,6 @@ from flicker_diffusers.cli import main
 
 pytest.importorskip("peft")
 WEIGHTS = "pytorch_lora_weights.safetensors"
-
-
-def text_parts(width, projected):
-    vocabulary = {"<|startoftext|>": 0, "<|endoftext|>": 1, "a</w>": 2, "b</w>": 3}
-    sizes = {"hidden_size": width, "projection_dim": 4, "intermediate_size": 4, "num_attention_heads": 1}
-    config = transformers.CLIPTextConfig(vocab_size=4, num_hidden_layers=1, bos_token_id=0, eos_token_id=1, **sizes)
-    cls = transformers.CLIPTextModelWithProjection if projected else transformers.CLIPTextModel
-    return cls(config), transformers.CLIPTokenizer(vocab=vocabulary, merges=[], model_max_length=4)
-
-
-def save_model(builder, folder):
-    pipeline, _ = stock.build(builder)
-    if builder is stock.stable_diffusion:
-        parts = dict(zip(("text_encoder", "tokenizer"), text_parts(8, False), strict=True))
-    else:
-        parts = dict(zip(("text_encoder", "tokenizer"), text_parts(4, builder is stock.sd3), strict=True))
-        parts |= dict(zip(("text_encoder_2", "tokenizer_2"), text_parts(4, True), strict=True))
-    if builder is stock.sdxl:
-        added = {"addition_embed_type": "text_time", "addition_time_embed_dim": 2}
-        parts["unet"] = stock.conditional_unet(**added, projection_class_embeddings_input_dim=16)
-    if builder is stock.sd3:
-        config = transformers.T5Config(vocab_size=4, d_model=8, d_kv=4, d_ff=4, num_layers=1, num_heads=1)
-        parts |= {"text_encoder_3": transformers.T5EncoderModel(config), "tokenizer_3": parts["tokenizer"]}
-    type(pipeline)(**pipeline.components | parts).save_pretrained(folder)
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +41,7 @@ def train(monkeypatch, flags):
 
 @pytest.mark.parametrize("builder", [stock.stable_diffusion, stock.sdxl, stock.sd3])
 def test_it_trains_resumes_validates_and_pushes_a_lora_that_carries_its_noise(builder, monkeypatch, tmp_path, hub):
-    save_model(builder, "model")
+    stock.save_with_text(builder, "model")
     flags = "--max_train_steps 4 --checkpointing_steps 2 --gradient_accumulation_steps 2 --random_flip --snr_gamma 5"
     train(
         monkeypatch,
@@ -89,7 +64,7 @@ def test_it_trains_resumes_validates_and_pushes_a_lora_that_carries_its_noise(bu
 
 
 def test_it_replaces_no_run_and_resumes_on_no_other_noise(monkeypatch):
-    save_model(stock.stable_diffusion, "model")
+    stock.save_with_text(stock.stable_diffusion, "model")
     train(monkeypatch, "--max_train_steps 1 --noise_offset 0.1")
     assert ColoredNoiseGenerator.from_lora("flicker-lora").config.offset == 0.1
     for flags, message in (("", "holds a run"), ("--resume_from_checkpoint latest", "another noise")):
@@ -98,7 +73,7 @@ def test_it_replaces_no_run_and_resumes_on_no_other_noise(monkeypatch):
 
 
 def test_the_fit_command_takes_a_file_of_prompts(tmp_path, capsys):
-    save_model(stock.stable_diffusion, "model")
+    stock.save_with_text(stock.stable_diffusion, "model")
     (tmp_path / "prompts.txt").write_text("a\r\n\r\nb a\r\n", "utf-16")
     line = "fit model --steps 3 --max_evaluations 600 --output_dir fitted"
     assert main(line.split()) == 1 and "--prompts" in capsys.readouterr().err

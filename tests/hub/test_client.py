@@ -16,7 +16,7 @@ from flicker_diffusers.data.locations import locate_dataset
 def test_one_refusal_is_outlasted(status, hub, tmp_path):
     pytest.importorskip("huggingface_hub", minversion="1.0")
     small_pipeline().save_pretrained(tmp_path)
-    repo = f"me/busy-{status}"
+    repo = f"me/busy-once-{status}"
     hub.commit_folder(repo, tmp_path)
     sha = hub.commit(f"datasets/{repo}", {"a.txt": b""})
     hub.next_refusals = [status]

@@ -7,7 +7,7 @@ import torch
 from support.gaussian import covariance_of, kernel
 
 from flicker_diffusers import ColoredNoiseGenerator
-from flicker_diffusers.noise import _cache, _dct, _factors
+from flicker_diffusers.noise import Kernel, _cache, _dct, _factors
 
 METHODS = ["fft", "cholesky"]
 CPU = torch.device("cpu")
@@ -45,7 +45,7 @@ def test_both_fast_paths_apply_the_factor_that_the_format_defines(cls, size):
     scale = modal.diagonal().sqrt()
     values, vectors = torch.linalg.eigh(modal / scale / scale[:, None])
     expected = basis.T @ (scale[:, None] * (vectors * values.sqrt()) @ vectors.T) @ basis
-    factor = cls(0.2, size, CPU, torch.float32)
+    factor = cls(Kernel(0.2), size, CPU, torch.float32)
     for inverse, matrix in enumerate([expected, expected.inverse()]):
         assert torch.allclose(matrix_of(lambda x, i=inverse: factor.apply(x, i, False), *size), matrix, atol=2e-5)
         assert torch.allclose(matrix_of(lambda x, i=inverse: factor.apply(x, i, True), *size), matrix.T, atol=2e-5)

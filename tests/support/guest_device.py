@@ -65,10 +65,10 @@ def _dispatch(func, args, kwargs):
 
 
 def _register(library):
-    """Factories have no tensor whose class could be asked."""
+    """These have no tensor whose class could be asked, or are called past it."""
     for name in (
         *("empty.memory_format", "empty_strided.default", "linspace.default", "eye.default", "eye.m"),
-        *("arange.default", "arange.start", "arange.start_step"),
+        *("arange.default", "arange.start", "arange.start_step", "_local_scalar_dense.default"),
     ):
         packet, overload = name.split(".")
         func = getattr(getattr(torch.ops.aten, packet), overload)

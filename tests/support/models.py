@@ -30,7 +30,8 @@ def small_unet(**options):
 
 
 def small_pipeline(classes=(), unet=None, **scheduler_options):
-    unet = unet or small_unet(num_class_embeds=len(classes) + 1 if classes else None)
+    if unet is None:
+        unet = small_unet(num_class_embeds=len(classes) + 1 if classes else None)
     pipeline = FlickerDDPMPipeline(unet, FlickerDDPMScheduler(**scheduler_options), dict(enumerate(classes)) or None)
     pipeline.set_progress_bar_config(disable=True)
     return pipeline

@@ -2,6 +2,7 @@
 
 import diffusers
 import torch
+import transformers
 
 from support.models import small_unet
 
@@ -129,3 +130,28 @@ def run(pipeline, call, steps, seed=5, **changes):
     return torch.as_tensor(
         pipeline(**call | changes, num_inference_steps=steps, generator=generator, return_dict=False)[0]
     )
+
+
+def text_parts(width, projected):
+    vocabulary = {"<|startoftext|>": 0, "<|endoftext|>": 1, "a</w>": 2, "b</w>": 3}
+    sizes = {"hidden_size": width, "projection_dim": 4, "intermediate_size": 4, "num_attention_heads": 1}
+    config = transformers.CLIPTextConfig(vocab_size=4, num_hidden_layers=1, bos_token_id=0, eos_token_id=1, **sizes)
+    cls = transformers.CLIPTextModelWithProjection if projected else transformers.CLIPTextModel
+    return cls(config), transformers.CLIPTokenizer(vocab=vocabulary, merges=[], model_max_length=4)
+
+
+def save_with_text(builder, folder):
+    """The pipeline with tiny text encoders, so that it takes prompts."""
+    pipeline, _ = build(builder)
+    if builder is stable_diffusion:
+        parts = dict(zip(("text_encoder", "tokenizer"), text_parts(8, False), strict=True))
+    else:
+        parts = dict(zip(("text_encoder", "tokenizer"), text_parts(4, builder is sd3), strict=True))
+        parts |= dict(zip(("text_encoder_2", "tokenizer_2"), text_parts(4, True), strict=True))
+    if builder is sdxl:
+        added = {"addition_embed_type": "text_time", "addition_time_embed_dim": 2}
+        parts["unet"] = conditional_unet(**added, projection_class_embeddings_input_dim=16)
+    if builder is sd3:
+        config = transformers.T5Config(vocab_size=4, d_model=8, d_kv=4, d_ff=4, num_layers=1, num_heads=1)
+        parts |= {"text_encoder_3": transformers.T5EncoderModel(config), "tokenizer_3": parts["tokenizer"]}
+    type(pipeline)(**pipeline.components | parts).save_pretrained(folder)

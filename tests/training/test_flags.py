@@ -87,7 +87,12 @@ def test_a_toml_error_gets_advice_about_its_own_cause(text, advice, capsys):
 
 @pytest.mark.parametrize(
     "change",
-    [{"norm_num_groups": 5}, {"down_block_types": ["DownBlok2D"]}, {"act_fn": "swish2"}, {"layers_per_block": -1}],
+    [
+        {"norm_num_groups": 5},
+        {"down_block_types": ["DownBlok2D"]},
+        {"act_fn": "swish2"},
+        {"block_out_channels": [32, 32]},
+    ],
 )
 def test_a_bad_network_config_names_its_key(change):
     blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"], "block_out_channels": [32]}

@@ -88,7 +88,8 @@ def test_fitted_noise_reaches_the_saved_scheduler(toy, tmp_path):
 
 
 def test_a_dry_run_writes_nothing_and_warns_about_leftover_signal(toy, tmp_path, capsys):
-    assert main(["train", *flags(toy | {"output_dir": tmp_path / "out", "dry_run": True, "noise_eta": "none"})]) == 0
+    dry = {"output_dir": tmp_path / "out", "dry_run": True, "noise_eta": "none"}
+    assert main(["train", *flags(toy | dry), "--no_measured_start"]) == 0
     printed = capsys.readouterr().err
     assert "alpha_bar = 0.12" in printed and "warning: With white noise" in printed and "will take about" in printed
     assert not (tmp_path / "out").exists()

@@ -54,7 +54,7 @@ def _observe(driver: Driver, call: Call, top: float, source: Mapping[str, Any]) 
     shape = tuple(starts[0].shape[1:])
     colors_start = driver.process.noise is not None and not driver.colors_its_start
     if colors_start:
-        check_rank("latents", starts[0], driver.process.noise)
+        check_rank("latents", starts[0], driver.process.noise, driver.process.prediction == "flow")
         warnings.warn(
             "This pipeline starts colored weights from white noise, so each run spends its first call on coloring it. "
             "To save that call, use apply_colored_noise(pipe, pipe.scheduler.noise) before the fit.",

@@ -50,7 +50,7 @@ class Denoising:
         timesteps = process.schedule.draw(len(images), device)
         conditions = self._conditions(labels).to(device) if self.class_names else None
         output = trainee(process.add_noise(images, white, timesteps), timesteps, conditions)
-        losses = process.loss(output, images, white, timesteps, reduction="none")
+        losses = process.loss(output, images, white, timesteps, reduction="none", whitened=self.settings.whitened_loss)
         if process.prediction == "sample":  # weighted by the SNR, as in train_unconditional.py
             level = process.schedule.levels(timesteps, losses)
             losses = losses * (level.signal / level.noise) ** 2

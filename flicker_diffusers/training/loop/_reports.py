@@ -81,6 +81,7 @@ class Reporter:
         """Do the due jobs. Only a failed save, or the last push, may end a run."""
         if "model" in jobs:
             self.save_model(pipeline)
+        pipeline.to(self.accelerator.device)
         try:
             if "preview" in jobs:
                 self.preview(pipeline, step)

@@ -184,7 +184,7 @@ class Run:
         if reporter is not None and jobs == {"checkpoint"}:
             reporter.plot()
         elif reporter is not None:
-            pipeline = self._pipeline(self.learner.export()).to(self.accelerator.device)
+            pipeline = self._pipeline(self.learner.export())
             reporter.report(jobs, pipeline, self.learner.step, last=self.learner.step >= self.learner.total)
             pipeline.to("cpu")
 

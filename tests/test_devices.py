@@ -22,8 +22,9 @@ def test_a_second_device_gives_the_cpus_results(flags):
     assert {name: gap for name, gap in differences.items() if isinstance(gap, str) or not gap < 2e-3} == {}
 
 
-def test_tf32_is_off_for_statistics_and_then_as_it_was(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+def test_tf32_is_off_for_statistics_and_then_as_it_was(request):
+    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", False))
+    torch.backends.cuda.matmul.allow_tf32 = True
     with full_precision():
         assert not (torch.backends.cuda.matmul.allow_tf32 or torch.backends.cudnn.allow_tf32)
     assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32

@@ -72,7 +72,8 @@ class StockSteps(Steps):
         self._scheduler = solver.scheduler(process)
         self._scheduler.set_timesteps(count)
         self._scheduler.set_begin_index(0)
-        timesteps = self._scheduler.timesteps.tolist()
+        # Older solvers can step off the schedule's end. Such a run is poor, and loses by itself.
+        timesteps = self._scheduler.timesteps.clamp(0, len(self._scheduler) - 1).tolist()
         if process.prediction == "flow":
             total = process.schedule.timesteps[-1]
             timesteps = [max(timestep, 1) * total / _FLOW_TIMESTEPS for timestep in timesteps]

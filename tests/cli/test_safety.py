@@ -108,7 +108,8 @@ def test_an_empty_card_from_the_web_form_is_filled_in(hub):
 
 
 @pytest.mark.parametrize("status", [403, 429, 503])
-def test_the_hubs_refusals_are_reported_as_what_they_are(status, hub, failure):
+def test_the_hubs_refusals_are_reported_as_what_they_are(status, hub, failure, monkeypatch):
+    monkeypatch.setattr("time.sleep", lambda _: None)  # between the client's retries
     hub.refusals |= {f"me/busy-{status}": status, f"datasets/me/busy-{status}": status}
     for line in (f"sample me/busy-{status}", f"spectrum --dataset_name me/busy-{status}"):
         assert f"({status}" in failure(line)

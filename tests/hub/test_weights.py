@@ -126,12 +126,16 @@ def test_from_pipe_goes_both_ways_and_keeps_the_dtype():
     assert back.config.data_info == ours.config.data_info and torch.equal(seeded(back), seeded(ours))
 
 
-@pytest.mark.parametrize("method", ["enable_model_cpu_offload", "enable_sequential_cpu_offload"])
+@pytest.mark.parametrize("method", ["model", "group"])
 def test_an_offloaded_pipeline_samples_and_saving_it_loses_nothing(method, tmp_path):
     pipeline = small_pipeline()
     expected = seeded(pipeline)
     pipeline.save_pretrained(tmp_path)
-    getattr(pipeline, method)(device="cpu")
+    if method == "model":
+        pipeline.enable_model_cpu_offload(device="cpu")
+    else:
+        pytest.importorskip("diffusers", minversion="0.43")  # earlier ones need an accelerator for it
+        pipeline.unet.enable_group_offload(torch.device("cpu"), offload_type="leaf_level")
     assert torch.equal(seeded(pipeline), expected)
     pipeline.save_pretrained(tmp_path)
     assert torch.equal(seeded(FlickerDDPMPipeline.from_pretrained(tmp_path)), expected)

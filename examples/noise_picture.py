@@ -1,8 +1,9 @@
 """Draw white and colored noise, and what each does to a picture: python examples/noise_picture.py noise.png"""
 
 import sys
+from pathlib import Path
 
-import matplotlib.cbook
+import matplotlib
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -15,8 +16,8 @@ SIGNALS = (1.0, 0.95, 0.8, 0.5, 0.0)
 
 
 def draw(path: str) -> None:
-    with matplotlib.cbook.get_sample_data("grace_hopper.jpg") as file:  # a photograph in the public domain
-        picture = ImageOps.fit(Image.open(file), (SIDE, SIDE), centering=(0.5, 0.1))
+    file = Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg")  # a photograph in the public domain
+    picture = ImageOps.fit(Image.open(file), (SIDE, SIDE), centering=(0.5, 0.1))
     clean = torch.from_numpy(np.array(picture)).permute(2, 0, 1) / 127.5 - 1
     white = torch.randn(clean.shape, generator=torch.Generator().manual_seed(4))
     noises = {"white": white, "colored": ColoredNoiseGenerator().colorize(white)}

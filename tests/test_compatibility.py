@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from support.models import FIXTURES, ROOT, seeded
 from support.public import PUBLIC
 
-from flicker_diffusers import FlickerDDPMPipeline
+from flicker_diffusers import ColoredNoiseGenerator, FlickerDDPMPipeline
 from flicker_diffusers.cli import main
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
@@ -82,6 +82,21 @@ def test_the_student_of_a_noise_predictor_samples_and_resumes_as_it_was_saved(fo
     assert main([*command, "--resume_from_checkpoint", "checkpoint-2", "--output_dir", str(tmp_path)]) == 0
     for student in ("student", tmp_path):
         assert torch.allclose(seeded(FlickerDDPMPipeline.from_pretrained(student), 2), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("steps", "sampler"), [(3, "fit"), (4, "calibration"), (6, "plain steps")])
+def test_a_format_4_pipeline_samples_the_same(steps, sampler, recwarn):
+    """It has a noise strength, a measured start, a fitted solver, and a calibration that starts from one."""
+    pipeline = FlickerDDPMPipeline.from_pretrained(FIXTURES / "format-4/pipeline")
+    expected = load_file(FIXTURES / "format-4/expected.safetensors")
+    torch.testing.assert_close(seeded(pipeline, steps), expected[sampler], atol=2e-3, rtol=0)
+
+
+def test_a_format_4_lora_record_gives_the_same_noise():
+    noise = ColoredNoiseGenerator.from_lora(FIXTURES / "format-4/lora.safetensors")
+    expected = load_file(FIXTURES / "format-4/expected.safetensors")
+    torch.testing.assert_close(noise.colorize(torch.eye(8)), expected["noise"], atol=1e-4, rtol=0)
+    assert noise.start.size == (8, 8)
 
 
 def test_the_oldest_versions_that_ci_runs_are_the_lower_bounds():

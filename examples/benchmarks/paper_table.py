@@ -40,7 +40,7 @@ def paper_table(
 
     for count, eta in itertools.product(steps, _ETAS):
         folder = f"{output_dir}/T{count}-eta-{eta}"
-        train(folder, f"--ddpm_num_steps {count} --noise_eta {eta}")
+        train(folder, f"--ddpm_num_steps {count} --noise_eta {eta} --no_measured_start")
         score(f"T = {count}, eta = {eta}", folder)
     for eta in _ETAS if best_recipe else ():
         kinds = ("T150", "calibrated", "flow", "student")

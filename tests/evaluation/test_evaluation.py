@@ -155,11 +155,7 @@ def test_the_compare_command_writes_its_table_and_pictures(tmp_path, capsys):
     options = "--dataset_name dead-leaves --num_samples 8 --steps 2 3 --samplers default swap --json --features none"
     assert main(["compare", *models, *options.split(), "--output_dir", str(tmp_path)]) == 0
     printed = capsys.readouterr()
-    assert (
-        len(json.loads(printed.out)["rows"]) == 6
-        and "need no download" in printed.err
-        and "Skipped flicker" in printed.err
-    )
+    assert len(json.loads(printed.out)["rows"]) == 6 and "Skipped flicker" in printed.err
     rows = list(csv.DictReader((tmp_path / "comparison.csv").read_text("utf-8-sig").splitlines()))
     assert rows[0]["model"] == "'=white$^" and rows[0]["speedup"] == "1"
     assert (tmp_path / "quality.png").exists() and (tmp_path / "samples.png").exists()

@@ -3,13 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-from flicker_diffusers import FlickerDDPMPipeline
+import torch
+
+from flicker_diffusers import FlickerDDPMPipeline, FlickerSolverScheduler
 from flicker_diffusers._io import check_folder, read_json, write_json
 from flicker_diffusers.calibration import calibrate
 from flicker_diffusers.data import ImageDataset
+from flicker_diffusers.noise import MOMENT_IMAGES, SavedStart
+from flicker_diffusers.scheduler import is_flow
 from flicker_diffusers.training import DistillationSettings, TrainingSettings, distill, train
 
 _NEVER = 10**6
+_FIT_BATCH = 50
 # The pipeline is saved at the end alone, so its index marks a finished run.
 _QUIET: dict[str, Any] = {
     "mixed_precision": "auto",
@@ -57,6 +62,28 @@ def distilled(folder: Path, teacher: Path, **settings: Any) -> Path:
         if result.stopped_by:
             raise KeyboardInterrupt
     return folder
+
+
+def fitted(
+    source: FlickerDDPMPipeline, steps: int, images: ImageDataset, record: Path, seed: int
+) -> FlickerDDPMPipeline:
+    """A pipeline with `source`'s weights and a fitted solver. A DDPM's starts from the moments of `images`."""
+    if not record.exists():
+        scheduler = source.scheduler
+        if not is_flow(scheduler.config):
+            start = SavedStart.measure(images.batches(MOMENT_IMAGES)).to_text()
+            scheduler = scheduler.from_config(scheduler.config, start_moments=start, measured_start=True)
+        solver = FlickerSolverScheduler.fit(
+            FlickerDDPMPipeline(source.unet, scheduler, source.config.id2label),
+            steps,
+            show_progress=False,
+            batch_size=_FIT_BATCH,
+            class_labels=source.as_model().classes.cycle(0, _FIT_BATCH),
+            generator=torch.Generator().manual_seed(seed),
+        )
+        write_json(record, dict(solver.config))
+    solver = FlickerSolverScheduler.from_config(read_json(record))
+    return FlickerDDPMPipeline(source.unet, solver, source.config.id2label)
 
 
 def calibrated(

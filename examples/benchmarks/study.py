@@ -37,6 +37,8 @@ class Options:
     student_updates: int = 1600
     num_samples: int = 1000
     """For a reported score. The search of settings takes half as many."""
+    features: Literal["dinov2-small", "efficientnet"] = "dinov2-small"
+    """The distance's features. A second run into the same folder, with the other ones, reuses the models."""
     dtype: Literal["bfloat16", "float32"] = "bfloat16"
     """A trained network's precision in sampling. Use float32 on a CPU without native bfloat16."""
     only: tuple[RegimeName | CifarPart, ...] = ()
@@ -110,7 +112,7 @@ def main(options: Options) -> None:
     cells = {}
     curves = {}
     for regime in regimes:
-        scorer = Scorer(regime, options.num_samples)
+        scorer = Scorer(regime, options.num_samples, options.features)
         findings = measure(scorer)
         report(scorer, findings)
         cells[regime.name] = [findings.floor, *findings.main, *findings.fixed, *findings.checks]

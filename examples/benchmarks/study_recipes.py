@@ -10,11 +10,13 @@ STOCK = "stock DDPM"
 DDPM = "DDPM, measured start"
 SOLVER = "best solver"
 FLOW = "flow"
+FITTED = "fitted"
 CALIBRATED = "calibrated"
 DDPM_STUDENT = "distilled DDPM"
 FLOW_STUDENT = "distilled flow"
 CALLS = (1, 2, 3, 5, 10, 20, 50)
 _SPACINGS = ("trailing", "quadratic")
+_STOCK_SOLVERS = ("dpmsolver++", "dpmsolver++:third", "sde-dpmsolver++", "unipc", "unipc:third", "deis", "deis:third")
 _FLOW_MODELS = {WHITE: ("white-flow",), COLORED: ("flow",)}
 _SHORT_MODELS = {WHITE: ("white-150",), COLORED: ("flicker",)}
 _LONG_MODELS = {WHITE: ("white-1000",), COLORED: ("flicker-1000",)}
@@ -32,7 +34,7 @@ class Recipe:
     noise: str
     models: tuple[str, ...]
     samplers: tuple[str, ...]
-    """As `compare` names them, or `distilled`."""
+    """As `compare` names them, or `fitted` or `distilled`."""
     steps: tuple[int, ...]
     headline: int | None = None
     """The steps at which all measures are shown."""
@@ -49,9 +51,7 @@ def main_recipes(regime: Regime) -> list[Recipe]:
     clip = "clip" if isinstance(regime, Learned) else "noclip"
     ancestral = tuple(f"ddpm:{variance}:matched" for variance in ("small", "large"))
     solvers = tuple(
-        f"{solver}:{spacing}:{clip}:matched"
-        for solver in ("dpmsolver++", "ddpm:second", "unipc")
-        for spacing in _SPACINGS
+        f"{solver}:{grid}:{clip}:matched" for solver in _STOCK_SOLVERS for grid in (*_SPACINGS, "linspace", "karras")
     )
     flows = tuple(f"flow:{order}:{spacing}" for order in ("first", "second") for spacing in _SPACINGS)
     recipes = [Recipe(STOCK, WHITE, ("white-1000",), ("ddpm",), (*CALLS, 150, 1000), 150)]
@@ -61,6 +61,7 @@ def main_recipes(regime: Regime) -> list[Recipe]:
             Recipe(DDPM, noise, models, ancestral, (*CALLS, 150), 20),
             Recipe(SOLVER, noise, models, solvers, CALLS, 10),
             Recipe(FLOW, noise, flow, flows, CALLS, 10),
+            Recipe(FITTED, noise, models + flow, ("fitted",), (2, 3, 5, 10), 5),
             Recipe(CALIBRATED, noise, models + flow, ("calibrated",), (2, 3, 5, 10), 5),
         ]
         if isinstance(regime, Learned):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from resumable import calibrated, distilled, reserve, trained
+from resumable import calibrated, distilled, fitted, reserve, trained
 from study_mixture import ExactDenoiser, Mixture
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
@@ -65,8 +65,14 @@ class Regime(ABC):
     def model(self, name: str, seed: int) -> FlickerDDPMPipeline:
         """One of `MODELS`."""
 
+    def _record(self, kind: str, name: str, seed: int, steps: int) -> Path:
+        return self.folder / kind / f"{name}-seed{seed}-{steps}.json"
+
+    def fitted_model(self, name: str, seed: int, steps: int) -> FlickerDDPMPipeline:
+        return fitted(self.model(name, seed), steps, self.training, self._record("fits", name, seed, steps), seed)
+
     def calibrated_model(self, name: str, seed: int, steps: int) -> FlickerDDPMPipeline:
-        record = self.folder / "calibrations" / f"{name}-seed{seed}-{steps}.json"
+        record = self._record("calibrations", name, seed, steps)
         return calibrated(self.model(name, seed), steps, self.training, record, seed=seed)
 
 
@@ -106,8 +112,8 @@ class Learned(Regime):
     def model(self, name: str, seed: int) -> FlickerDDPMPipeline:
         return FlickerDDPMPipeline.from_pretrained(self._trained(name, seed), dtype=self.dtype)
 
-    def calibrated_model(self, name: str, seed: int, steps: int) -> FlickerDDPMPipeline:
-        return super().calibrated_model(f"{name}@{self.updates}", seed, steps)
+    def _record(self, kind: str, name: str, seed: int, steps: int) -> Path:
+        return super()._record(kind, f"{name}@{self.updates}", seed, steps)
 
     def student(self, name: str, seed: int, steps: int) -> FlickerDDPMPipeline:
         teacher = self._trained(name, seed)

@@ -46,16 +46,18 @@ class Cell:
 
 
 class Scorer:
-    def __init__(self, regime: Regime, num_samples: int) -> None:
+    def __init__(self, regime: Regime, num_samples: int, features: str = "dinov2-small") -> None:
         self.regime = regime
         self.num_samples = num_samples
-        self.searching = Evaluator(regime.training, "efficientnet", max_reference=10_000)
-        self.reporting = Evaluator(regime.test, "efficientnet")
+        self.searching = Evaluator(regime.training, features, max_reference=10_000)
+        self.reporting = Evaluator(regime.test, features)
 
     def _pipeline(self, model: str, sampler: str, steps: int, seed: int) -> tuple[FlickerDDPMPipeline, str]:
         """The pipeline, and the name that `compare` has for its sampler."""
         if sampler == "calibrated":
             return self.regime.calibrated_model(model, seed, steps), sampler
+        if sampler == "fitted":
+            return self.regime.fitted_model(model, seed, steps), "default"
         if sampler == "distilled":
             assert isinstance(self.regime, Learned)
             return self.regime.student(model, seed, steps), "default"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from scipy import stats
-from study_recipes import CALIBRATED, COLORED, DDPM, DDPM_STUDENT, FLOW, FLOW_STUDENT, SOLVER, STOCK, WHITE
+from study_recipes import CALIBRATED, COLORED, DDPM, DDPM_STUDENT, FITTED, FLOW, FLOW_STUDENT, SOLVER, STOCK, WHITE
 from study_scoring import Cell
 
 DISTANCE = "frechet_distance"
@@ -15,6 +15,7 @@ _RUNGS = {
     "stock DDPM": (STOCK,),
     "start": (DDPM,),
     "solver": (SOLVER, FLOW),
+    "fit": (FITTED,),
     "calibration or distillation": (CALIBRATED, DDPM_STUDENT, FLOW_STUDENT),
 }
 
@@ -32,6 +33,10 @@ class Interval:
         error = statistics.stdev(values) / math.sqrt(len(values))
         return cls(statistics.mean(values), stats.t.ppf(0.975, len(values) - 1) * error)
 
+    def is_no_worse_than(self, other: "Interval") -> bool:
+        """The one rule, where lower is better: it is below `other`, or the two overlap."""
+        return self.mean - (self.radius or 0) <= other.mean + (other.radius or 0)
+
     def __format__(self, spec: str) -> str:
         return format(self.mean, spec) + ("" if self.radius is None else f" ± {self.radius:{spec}}")
 
@@ -44,17 +49,17 @@ def winner(white: Interval, colored: Interval) -> str:
     """Lower is better. Intervals that overlap are a tie, and without intervals nothing is said."""
     if white.radius is None or colored.radius is None:
         return ""
-    if abs(white.mean - colored.mean) <= white.radius + colored.radius:
+    if white.is_no_worse_than(colored) and colored.is_no_worse_than(white):
         return "tie"
     return WHITE if white.mean < colored.mean else COLORED
 
 
-def fewest_calls(cells: Sequence[Cell], bar: float) -> int | None:
-    """Among the measured counts, the fewest whose mean distance is at most `bar`, both rounded as in the tables."""
-    return min((cell.calls for cell in cells if round(distance(cell).mean) <= round(bar)), default=None)
+def fewest_calls(cells: Sequence[Cell], bar: Interval) -> int | None:
+    """Among the measured counts, the fewest whose distance is no worse than `bar`."""
+    return min((cell.calls for cell in cells if distance(cell).is_no_worse_than(bar)), default=None)
 
 
-def ladder(cells: Sequence[Cell], bar: float) -> dict[str, int | None]:
+def ladder(cells: Sequence[Cell], bar: Interval) -> dict[str, int | None]:
     """The calls that reach `bar` as white noise gains one means after another, and then with color in its place."""
     calls: dict[str, int | None] = {}
     allowed: tuple[str, ...] = ()

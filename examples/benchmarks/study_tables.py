@@ -64,27 +64,18 @@ def all_measures(cells: Sequence[Cell], times: Mapping[tuple[str, str], float]) 
     return _markdown(["Recipe", "Noise", "Calls", *titles, "Time", "Ahead"], rows)
 
 
-def _bars(baseline: Sequence[Cell]) -> dict[str, float]:
-    """Its best mean. Near the floor chance decides that one, so also the top of its interval."""
-    best = min(map(distance, baseline), key=lambda interval: interval.mean)
-    bars = {"at its best": best.mean}
-    if best.radius:
-        bars["within its interval"] = best.mean + best.radius
-    return bars
-
-
 def speedups(cells: Sequence[Cell]) -> str:
-    """The fewest calls that reach each baseline's bars, and each rung's factor over the one before."""
+    """The fewest calls that are no worse than each baseline at its best, and each rung's factor over the last."""
     rows = []
     calls = {}
-    for name in (STOCK, SOLVER):
+    for name in (SOLVER, STOCK):
         baseline = [cell for cell in cells if (cell.recipe.name, cell.recipe.noise) == (name, WHITE)]
-        for title, bar in _bars(baseline).items():
-            calls = ladder(cells, bar)
-            counts = list(calls.values())
-            texts = [_rung(count, before) for count, before in zip(counts, [None, *counts], strict=False)]
-            total = _over_baseline(calls["color"], fewest_calls(baseline, bar))
-            rows.append([f"{name}, white, {title}: {bar:.0f}", *texts, total])
+        bar = min(map(distance, baseline), key=lambda interval: interval.mean)
+        calls = ladder(cells, bar)
+        counts = list(calls.values())
+        texts = [_rung(count, before) for count, before in zip(counts, [None, *counts], strict=False)]
+        total = _over_baseline(calls["color"], fewest_calls(baseline, bar))
+        rows.append([f"{name}, white: {bar:.0f}", *texts, total])
     return _markdown(["Bar", *calls, "color over the baseline"], rows)
 
 

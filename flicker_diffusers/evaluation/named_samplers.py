@@ -22,6 +22,7 @@ _SOLVERS: dict[str, tuple[str, dict[str, Any]]] = {
     "dpmsolver++": ("DPMSolverMultistepScheduler", {}),
     "sde-dpmsolver++": ("DPMSolverMultistepScheduler", {"algorithm_type": "sde-dpmsolver++"}),
     "unipc": ("UniPCMultistepScheduler", {}),
+    "deis": ("DEISMultistepScheduler", {}),
     "euler": ("EulerDiscreteScheduler", {}),
     "euler-ancestral": ("EulerAncestralDiscreteScheduler", {}),
     "heun": ("HeunDiscreteScheduler", {}),
@@ -39,6 +40,7 @@ _MODIFIERS: dict[str, dict[str, Any]] = {
     "pure": {"measured_start": False},
     "first": {"second_order": False},
     "second": {"second_order": True},
+    "third": {"solver_order": 3},
     "stochastic": {"stochastic_sampling": True},
 }
 

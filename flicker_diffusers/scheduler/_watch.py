@@ -44,8 +44,9 @@ class WhiteWeightsWatch:
         if is_first and step.void is not None:  # only a stock loop's white start counts
             self._variances = []
             self._likeness = step.void.float().mean() * torch.cosine_similarity(output.flatten(), sample.flatten(), 0)
-        elif self._likeness is not None and _SIGMAS[0] < step.before.sigma < _SIGMAS[1]:
-            if len(self._variances) < _MOST_STEPS:
+        elif self._likeness is not None and len(self._variances) < _MOST_STEPS:
+            is_telling = _SIGMAS[0] < step.before.sigma < _SIGMAS[1]
+            if is_telling:
                 self._variances.append(_implied_variance(process, step, output, sample))
         if step.after.noise == 0 and self._likeness is not None and self._variances:
             self._judge(float(self._likeness), float(torch.stack(self._variances).median()))

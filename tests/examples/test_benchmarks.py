@@ -15,6 +15,7 @@ from support.models import ROOT
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluation
+from flicker_diffusers.evaluation.named_samplers import SamplerSpec
 
 pytest.importorskip("sklearn")
 BENCHMARKS = ROOT / "examples" / "benchmarks"
@@ -93,34 +94,25 @@ def test_a_speed_up_is_split_by_the_fewest_calls_that_reach_the_bar():
         *(cell(recipes.STOCK, "white", calls, distance) for calls, distance in ((50, 120), (150, 100), (1000, 101))),
         cell(recipes.DDPM, "white", 50, 99),
         cell(recipes.SOLVER, "white", 10, 90),
-        cell(recipes.CALIBRATED, "white", 5, 110),
-        cell(recipes.CALIBRATED, "colored", 5, 95),
+        cell(recipes.FITTED, "white", 5, 98),
+        cell(recipes.CALIBRATED, "white", 3, 110),
+        cell(recipes.CALIBRATED, "colored", 2, 95),
     ]
-    by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
-    assert by_stock.endswith("100 | 150 | 50 (3×) | 10 (5×) | 10 (1×) | 5 (2×) | 30× |")
-    assert by_solver.endswith("90 | never | never | 10 | 10 (1×) | never |  |")
+    by_solver, by_stock = tables.speedups(cells).splitlines()[2:]
+    assert by_stock.endswith("100 | 150 | 50 (3×) | 10 (5×) | 5 (2×) | 5 (1×) | 2 (2.5×) | 75× |")
+    assert by_solver.endswith("90 | never | never | 10 | 10 (1×) | 10 (1×) | never |  |")
 
 
-def test_a_gain_too_small_for_the_tables_earns_no_speed_up():
+def test_a_tie_with_the_baseline_counts_for_either_noise_and_for_the_baseline_itself():
     cells = [
-        cell(recipes.STOCK, "white", 150, 99.3),
-        cell(recipes.STOCK, "white", 1000, 98.9),
-        cell(recipes.SOLVER, "white", 20, 98),
-        cell(recipes.SOLVER, "colored", 5, 96),
+        cell(recipes.STOCK, "white", 150, 93, 100, 107),
+        cell(recipes.STOCK, "white", 1000, 92, 99, 106),
+        cell(recipes.SOLVER, "white", 3, 160, 161, 162),
+        cell(recipes.SOLVER, "white", 5, 104, 105, 106),
+        cell(recipes.CALIBRATED, "colored", 5, 94, 96, 98),
     ]
-    by_stock, by_solver = tables.speedups(cells).splitlines()[2:]
-    assert by_stock.endswith("| 30× |") and by_solver.endswith("| 4× |")
-
-
-def test_a_bar_is_also_set_at_the_top_of_the_baselines_interval():
-    cells = [
-        cell(recipes.STOCK, "white", 1000, 9, 10, 11),
-        cell(recipes.SOLVER, "white", 20, 11, 12, 13),
-        cell(recipes.SOLVER, "colored", 20, 9, 9, 9),
-    ]
-    strict, loose = tables.speedups(cells).splitlines()[2:4]
-    assert strict.endswith("10 | 1000 | 1000 (1×) | 1000 (1×) | 1000 (1×) | 20 (50×) | 50× |")
-    assert loose.endswith("12 | 1000 | 1000 (1×) | 20 (50×) | 20 (1×) | 20 (1×) | 50× |")
+    by_stock = tables.speedups(cells).splitlines()[3]
+    assert by_stock.endswith("99 ± 17 | 150 | 150 (1×) | 5 (30×) | 5 (1×) | 5 (1×) | 5 (1×) | 30× |")
 
 
 def test_the_results_file_has_one_line_for_each_seed():
@@ -132,10 +124,33 @@ def test_the_results_file_has_one_line_for_each_seed():
     assert (second["seed"], second["frechet_distance"], second["regime"]) == ("1", "40", "fashion")
 
 
-def test_a_candidate_that_cannot_run_loses_the_search(tmp_path, capsys):
-    regime = importlib.import_module("study_regimes").Perfect("mixture", "", "dead-leaves", tmp_path, 1, draws=40)
+@pytest.fixture(scope="module")
+def regime(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("regime")
+    return importlib.import_module("study_regimes").Perfect("mixture", "", "dead-leaves", folder, 1, draws=40)
+
+
+@pytest.mark.parametrize("model", ["flicker", "white-flow"])
+def test_the_studys_fit_is_made_once_and_takes_its_calls(regime, model, monkeypatch):
+    first = regime.fitted_model(model, 0, 3)
+    monkeypatch.setattr(type(first.scheduler), "fit", None)
+    assert regime.fitted_model(model, 0, 3).scheduler.verdicts == first.scheduler.verdicts
+    recipe = recipes.Recipe(recipes.FITTED, "white", (model,), ("fitted",), (3,))
+    (scored,) = scoring.Scorer(regime, 20, "efficientnet").cells([recipe], seeds=[0])
+    assert scored.calls == 3
+
+
+def test_every_stock_solver_of_the_study_runs(regime):
+    (recipe,) = (one for one in recipes.main_recipes(regime) if (one.name, one.noise) == (recipes.SOLVER, "colored"))
+    model = regime.model("flicker", 0).as_model()
+    for name in recipe.samplers:
+        pipeline, options = SamplerSpec.parse(name.replace("noclip", "clip")).prepare(model, 5)
+        assert pipeline(output_type="latent", show_progress=False, **options).images.isfinite().all()
+
+
+def test_a_candidate_that_cannot_run_loses_the_search(regime, capsys):
     recipe = recipes.Recipe("either", "white", ("white-150",), ("flow", "ddpm"), (2,))
-    (chosen,) = scoring.Scorer(regime, 20).cells([recipe], seeds=[0])
+    (chosen,) = scoring.Scorer(regime, 20, "efficientnet").cells([recipe], seeds=[0])
     assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
 
 

@@ -40,19 +40,16 @@ nav:
       - Edit images: editing.md
       - Save, load and push: hub.md
   - Make a model:
-      - From your pictures: your-pictures.md
       - Train: training.md
       - Read data: data.md
-      - Flow matching: flow.md
       - Signals and volumes: dimensions.md
       - Calibrate: calibration.md
       - Distil: distillation.md
   - Measure:
       - Evaluate: evaluation.md
-      - Spectra: spectrum.md
-      - The linear theory: theory.md
+      - Spectra and theory: spectrum.md
   - Results:
-      - The study: results.md
+      - What color gains: results.md
       - Performance: performance.md
   - Reference:
       - Public names: api.md

@@ -6,6 +6,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [wide.css]
+
 plugins:
   - search
   - mkdocstrings:

@@ -1,20 +1,24 @@
 """Recipes for `train --pretrained_model_name_or_path`: short fine-tunes of the white model of fit_models.py.
 
 python examples/benchmarks/fine_tune.py --output_dir runs/fit
+
+The best recipe is chosen on a seed of its own, against training images. The same command resumes.
 """
 
-import statistics
 from dataclasses import dataclass
 from typing import Any
 
 import tyro
 from fit_models import Sources
 from resumable import trained
+from study_statistics import Interval
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers._io import read_json, write_json
+from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 
+_TUNING_SEED = 99
 _OWN_SCHEDULE = {"ddpm_num_steps": 1000, "ddpm_beta_end": 0.02}
 _PLAIN = {"predict_white_noise": False, "whitened_loss": False}
 RECIPES: dict[str, dict[str, Any]] = {
@@ -31,27 +35,36 @@ class Settings(Sources):
     """The size of the study."""
 
     updates: int = 250
-    seeds: tuple[int, ...] = (0, 1)
+    seeds: int = 3
     samples: int = 600
 
 
-def main(settings: Settings) -> None:
-    evaluator = Evaluator(settings.subject("white").real(), "dinov2-small", max_reference=2000)
+def distance(settings: Settings, name: str, seed: int, evaluator: Evaluator) -> float:
+    folder = settings.output_dir / f"fine-tune-{list(RECIPES).index(name)}-{settings.updates}-{seed}"
     source = {
         "dataset_name": settings.dataset_name,
         "pretrained_model_name_or_path": str(settings.output_dir / "white"),
     }
-    for index, (name, recipe) in enumerate(RECIPES.items()):
-        distances = []
-        for seed in settings.seeds:
-            folder = settings.output_dir / f"fine-tune-{index}-{settings.updates}-{seed}"
-            trained(folder, **source, **recipe, measured_start=True, max_train_steps=settings.updates, seed=seed)
-            if not (folder / "scores.json").exists():
-                pipeline = FlickerDDPMPipeline.from_pretrained(folder)
-                result = evaluator.evaluate(pipeline, settings.samples, seed, num_inference_steps=20)
-                write_json(folder / "scores.json", result.scores)
-            distances.append(read_json(folder / "scores.json")["frechet_distance"])
-        print(f"{name}: {statistics.mean(distances):.0f} of", [round(value) for value in distances], flush=True)
+    trained(folder, **source, **RECIPES[name], measured_start=True, max_train_steps=settings.updates, seed=seed)
+    if not (folder / "scores.json").exists():
+        pipeline = FlickerDDPMPipeline.from_pretrained(folder)
+        result = evaluator.evaluate(pipeline, settings.samples, seed, num_inference_steps=20)
+        write_json(folder / "scores.json", result.scores)
+    return read_json(folder / "scores.json")["frechet_distance"]
+
+
+def main(settings: Settings) -> None:
+    white = settings.subject("white")
+    tuning = Evaluator(load_images(settings.dataset_name, 16), "dinov2-small", max_reference=2000)
+    trials = {name: distance(settings, name, _TUNING_SEED, tuning) for name in RECIPES}
+    print("chosen:", min(trials, key=trials.__getitem__), trials, flush=True)
+
+    testing = Evaluator(white.real(), "dinov2-small", max_reference=2000)
+    seeds = range(settings.seeds)
+    before = [testing.evaluate(white.pipeline, settings.samples, seed, num_inference_steps=20) for seed in seeds]
+    print(f"the white model: {Interval.of([result.scores['frechet_distance'] for result in before]):.0f}")
+    for name in RECIPES:
+        print(f"{name}: {Interval.of([distance(settings, name, seed, testing) for seed in seeds]):.0f}", flush=True)
 
 
 if __name__ == "__main__":

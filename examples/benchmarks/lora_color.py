@@ -6,7 +6,6 @@ Each recipe has the same updates and the same choice of learning rates, made on 
 images. Finished work is kept, so the same command resumes.
 """
 
-import statistics
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from diffusers import DDPMScheduler, DPMSolverMultistepScheduler, StableDiffusio
 from latent_stack import TONES, all_captions, caption_indices, cut_schedule
 from peft import LoraConfig
 from sheets import labelled_rows
+from study_statistics import Interval
 from torch.nn import functional as F
 
 from flicker_diffusers import ColoredNoiseGenerator, apply_colored_noise
@@ -216,10 +216,7 @@ def main(settings: Settings) -> None:
         rate = study.rate_of(recipe)
         results = [study.scored(row, rate, seed) for seed in range(settings.seeds)]
         columns = {key: [result[key] for result in results] for key in results[0]}
-        cells = [
-            f"{key} {statistics.mean(v):.3f} ± {statistics.stdev(v) if len(v) > 1 else 0:.3f}"
-            for key, v in columns.items()
-        ]
+        cells = [f"{key} {Interval.of(values):.3f}" for key, values in columns.items()]
         print(f"{row} (rate {rate:g}):", ", ".join(cells), flush=True)
         shown = torch.cat(study.on_request(study.tuned(recipe, rate, 0), row, _SHOWN, 0))
         sheet[row] = [tile(image, 48) for image in shown]

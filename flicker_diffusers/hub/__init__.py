@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ._card import CARD, GRID, write_card
     from ._from_checkpoint import STATE, describe_for_checkpoint
     from ._layout import INDEX, PIPELINE_MODULE, staged
-    from ._loading import load_parts, load_unet
+    from ._loading import holds_colored_weights, load_parts, load_unet
     from ._locations import check_name, locate_model
     from ._network_loading import network_class
     from ._parts import OF_THE_WEIGHTS, check_part, warn_of_dropped
@@ -36,6 +36,7 @@ __all__ = [
     "check_part",
     "describe_for_checkpoint",
     "find_bundled",
+    "holds_colored_weights",
     "is_own_model",
     "load_parts",
     "load_stock",
@@ -66,6 +67,7 @@ _HOMES = {
     "check_part": "._parts",
     "describe_for_checkpoint": "._from_checkpoint",
     "find_bundled": "._bundled",
+    "holds_colored_weights": "._loading",
     "is_own_model": "._stock",
     "load_parts": "._loading",
     "load_stock": "._stock",

@@ -14,6 +14,7 @@ from ..scheduler import (
     FlickerSolverScheduler,
     TrainedOn,
     check_saved,
+    is_colored,
     is_flow,
     solver_from_config,
 )
@@ -117,3 +118,11 @@ def load_unet(name: StrPath, token: str | None, cache_dir: str | None) -> Any:
         return load_checkpoint(Path(repository.name), None)["unet"]
     check_format((repository.json(INDEX) or {}).get(FORMAT_KEY, 1), f"The pipeline {name}")
     return load_network(repository, None, {}, is_ours=False)
+
+
+def holds_colored_weights(name: StrPath, token: str | None, cache_dir: str | None) -> bool:
+    """What the scheduler of a pipeline or checkpoint says. A model that was saved by itself counts as white."""
+    repository = Repository(name, "", {"token": token, "cache_dir": cache_dir})
+    if _is_checkpoint(repository):
+        return is_colored(load_checkpoint(Path(repository.name), None)["scheduler"].config)
+    return is_colored(repository.json("scheduler/scheduler_config.json") or {})

@@ -11,7 +11,7 @@ from .._io import read_json, using_token
 from ..data import load_images
 from ..hub import STATE, resolve_model
 from ..pipeline import FlickerDDPMPipeline
-from .denoising import Denoising, build_scheduler
+from .denoising import Denoising, build_scheduler, default_noise_strength
 from .distillation import GAIN_LIMIT, Distilling
 from .loop import Run, TrainingResult
 from .model_data import with_model_data
@@ -34,6 +34,16 @@ def _under_its_preset(settings: TrainingSettings, checkpoint: Path | None) -> Tr
     unset = [name for name in changed if getattr(settings, name) == getattr(now, name)]
     earlier = {name: recorded.get(name, getattr(then, name)) for name in unset}
     return replace(settings, preset_revision=revision, **earlier)
+
+
+def _with_noise_strength(settings: TrainingSettings, checkpoint: Path | None) -> TrainingSettings:
+    """Where none is given, a resumed run keeps its own."""
+    if settings.noise_strength is not None:
+        return settings
+    if checkpoint is None:
+        return replace(settings, noise_strength=default_noise_strength(settings))
+    identity = _legacy.checkpoint_identity(read_json(checkpoint / STATE))
+    return replace(settings, noise_strength=identity["noise_strength"])
 
 
 @contextmanager
@@ -62,6 +72,7 @@ def train(settings: TrainingSettings) -> TrainingResult:
     with _private_state(settings):
         run = Run(settings)
         settings = _under_its_preset(settings, run.checkpoint)
+        settings = _with_noise_strength(settings, run.checkpoint)
         by_kernel = run.checkpoint is not None and _legacy.whitens_by_the_kernel(read_json(run.checkpoint / STATE))
         return run.execute(settings, Denoising(settings, by_kernel))
 

@@ -48,8 +48,8 @@ class _Diffusion:
     """Above 1, a flow trains and samples more at high noise."""
     noise_eta: float | Literal["auto", "none"] | None = 0.2
     """The noise kernel's exponent. `auto` fits it to the data; `none` is white noise."""
-    noise_strength: float = 1.0
-    """The kernel's share of the noise; the rest is white."""
+    noise_strength: float | None = None
+    """The kernel's share of the noise; the rest is white. By default 1, or 0.2 where white weights are fine-tuned."""
     measured_start: bool = True
     """Save the data's mean and spectrum, from which a DDPM's samplers then start. The paper starts from pure noise."""
     noise_ndim: int | None = None

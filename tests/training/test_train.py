@@ -113,6 +113,34 @@ def test_fine_tuning_starts_from_the_pretrained_function(toy, tmp_path, source, 
     assert tuned.scheduler.config.predict_white_noise and tuned.scheduler.config.trained_noise == "colored"
 
 
+@pytest.mark.parametrize(
+    ("source", "options", "strength"),
+    [
+        ("white", {}, 0.2),
+        ("white/unet", {}, 0.2),
+        ("white", {"noise_strength": 1.0}, 1),
+        ("white", {"measured_spectrum": True}, 1),
+        ("colored", {}, 1),
+        ("colored/checkpoint-1", {}, 1),
+    ],
+)
+def test_only_white_weights_get_mild_color_by_default(toy, tmp_path, source, options, strength):
+    toy = toy | {"max_train_steps": 1}
+    diffusers.DDPMPipeline(small_unet(), diffusers.DDPMScheduler()).save_pretrained(tmp_path / "white")
+    assert run(toy, tmp_path / "colored").scheduler.config.noise_strength == 1
+    start = {"model_config_name_or_path": None, "pretrained_model_name_or_path": str(tmp_path / source)}
+    assert run(toy, tmp_path / "out", **start, **options).scheduler.config.noise_strength == strength
+
+
+def test_a_fine_tune_that_began_with_the_full_kernel_resumes_with_it(toy, tmp_path):
+    diffusers.DDPMPipeline(small_unet(), diffusers.DDPMScheduler()).save_pretrained(tmp_path / "white")
+    start = {"model_config_name_or_path": None, "pretrained_model_name_or_path": str(tmp_path / "white")}
+    run(toy, tmp_path / "out", **start, noise_strength=1.0, max_train_steps=1)
+    resumed = run(toy, tmp_path / "out", **start, max_train_steps=2, resume_from_checkpoint="latest")
+    assert resumed.scheduler.config.noise_strength == 1
+    assert (tmp_path / "out/checkpoint-1").exists() and (tmp_path / "out/checkpoint-2").exists()
+
+
 @pytest.mark.parametrize("source", ["bundled", "whitened"])
 def test_a_color_model_is_fine_tuned_on_gray_images_from_its_first_channel(toy, tmp_path, monkeypatch, source):
     monkeypatch.chdir(tmp_path)

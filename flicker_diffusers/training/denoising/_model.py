@@ -9,7 +9,7 @@ import torch
 
 from ...data import ImageDataset
 from ...data.dataset import load_for_training
-from ...hub import find_bundled, load_unet
+from ...hub import find_bundled, holds_colored_weights, load_unet
 from ...noise import MOMENT_IMAGES, SavedStart
 from ...scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
 from ..presets import SETTINGS
@@ -19,6 +19,7 @@ from . import _networks
 logger = logging.getLogger(__name__)
 
 _MAX_CLASSES = 100_000
+_MILD_STRENGTH = 0.2  # see examples/benchmarks/fine_tune.py
 
 
 def is_stock(unet: Any) -> bool:
@@ -43,12 +44,24 @@ def _class_names(settings: TrainingSettings, dataset: ImageDataset) -> list[str]
     return dataset.class_names
 
 
+def _source(name: str) -> Any:
+    return name if os.path.exists(name) else find_bundled(os.fspath(name)) or name
+
+
 def _pretrained(settings: TrainingSettings) -> Any:
     name = settings.pretrained_model_name_or_path
     if name is None:
         return None
-    source = name if os.path.exists(name) else find_bundled(os.fspath(name)) or name
-    return load_unet(source, settings.hub_token, settings.cache_dir)
+    return load_unet(_source(name), settings.hub_token, settings.cache_dir)
+
+
+def default_noise_strength(settings: TrainingSettings) -> float:
+    """White weights take to mild color sooner than to the full kernel, which every other run gets."""
+    name = settings.pretrained_model_name_or_path
+    has_kernel = settings.noise_eta not in (None, "none") and not settings.measured_spectrum
+    if name is None or not has_kernel or settings.process == "flow":
+        return 1.0
+    return 1.0 if holds_colored_weights(_source(name), settings.hub_token, settings.cache_dir) else _MILD_STRENGTH
 
 
 def build(settings: TrainingSettings, whitens_by_kernel: bool = False) -> tuple[Any, ImageDataset, list[str], Any]:
@@ -120,7 +133,7 @@ def build_scheduler(
             eta = round(fit_spectrum(measured).eta, 4)
     noise: dict[str, Any] = {
         "noise_eta": 0.2 if eta == "auto" else eta,
-        "noise_strength": settings.noise_strength,
+        "noise_strength": 1.0 if settings.noise_strength is None else settings.noise_strength,
         "noise_ndim": ndim,
         "noise_method": settings.noise_method,
         "predict_white_noise": settings.predict_white_noise,

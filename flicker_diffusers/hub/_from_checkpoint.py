@@ -28,13 +28,30 @@ def describe_for_checkpoint(model: Model) -> dict[str, Any]:
     return parts | {key: getattr(model.facts, key) for key in _EXTRAS}
 
 
-def load_checkpoint(folder: Path, dtype: Any) -> dict[str, Any]:
-    """The pipeline's arguments, with the moving average's weights if there is one."""
+def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A checkpoint's state, and the description of its pipeline."""
     state = read_json(folder / STATE)
     check_format(state.get("format_version"), f"The checkpoint {folder}")
     parts = state.get("pipeline")
     if not parts:
         parts = _legacy.checkpoint_description(state, init_defaults(UNet2DModel), init_defaults(FlickerDDPMScheduler))
+    return state, parts
+
+
+def _scheduler(config: dict[str, Any]) -> Any:
+    cls = FlickerFlowMatchScheduler if is_flow(config) else FlickerDDPMScheduler
+    return cls.from_config(config)
+
+
+def checkpoint_scheduler(folder: Path) -> Any:
+    """The scheduler alone, for which no weights are read."""
+    _, parts = _read(folder)
+    return _scheduler(parts["scheduler"])
+
+
+def load_checkpoint(folder: Path, dtype: Any) -> dict[str, Any]:
+    """The pipeline's arguments, with the moving average's weights if there is one."""
+    state, parts = _read(folder)
     weights: dict[str, Any] = {}
     for name in ("unet.safetensors", "ema.safetensors"):
         if name in state["files"]:
@@ -45,6 +62,5 @@ def load_checkpoint(folder: Path, dtype: Any) -> dict[str, Any]:
             weights |= load_file(folder / name)
     unet = network_class(parts["unet"].get("_class_name", "UNet2DModel")).from_config(parts["unet"])
     unet.load_state_dict(weights)
-    scheduler = FlickerFlowMatchScheduler if is_flow(parts["scheduler"]) else FlickerDDPMScheduler
     unet = unet.eval() if dtype is None else unet.eval().type(dtype)
-    return parts | {"unet": unet, "scheduler": scheduler.from_config(parts["scheduler"])}
+    return parts | {"unet": unet, "scheduler": _scheduler(parts["scheduler"])}

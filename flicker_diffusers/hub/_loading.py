@@ -19,7 +19,7 @@ from ..scheduler import (
     solver_from_config,
 )
 from ._bundled import find_bundled
-from ._from_checkpoint import STATE, load_checkpoint
+from ._from_checkpoint import STATE, checkpoint_scheduler, load_checkpoint
 from ._layout import INDEX, PACKAGE
 from ._network_loading import load_network
 from ._parts import OF_THE_WEIGHTS, warn_of_dropped
@@ -75,6 +75,13 @@ def _index(repository: Repository, pipeline_class: type) -> dict[str, Any]:
     return index
 
 
+def _open(name: StrPath, subfolder: str, options: dict[str, Any]) -> Repository:
+    """A folder that exists goes before the bundled model of the same name."""
+    if not Path(name).exists():
+        name = find_bundled(str(name)) or name
+    return Repository(name, subfolder, options)
+
+
 def _is_checkpoint(repository: Repository) -> bool:
     return repository.is_local and repository.path(INDEX) is None and repository.path(STATE) is not None
 
@@ -88,9 +95,7 @@ def load_parts(
     def given(*keys: str) -> dict[str, Any]:
         return {key: options[key] for key in keys if options.get(key) is not None}
 
-    if not Path(name).exists():
-        name = find_bundled(str(name)) or name
-    repository = Repository(name, options.get("subfolder") or "", given(*_HUB_OPTIONS))
+    repository = _open(name, options.get("subfolder") or "", given(*_HUB_OPTIONS))
     if _is_checkpoint(repository):
         parts = load_checkpoint(
             Path(repository.name, repository.root), options.get("dtype") or options.get("torch_dtype")
@@ -113,7 +118,7 @@ def load_parts(
 
 def load_unet(name: StrPath, token: str | None, cache_dir: str | None) -> Any:
     """The `unet` of any pipeline or checkpoint, or a model that was saved by itself."""
-    repository = Repository(name, "", {"token": token, "cache_dir": cache_dir})
+    repository = _open(name, "", {"token": token, "cache_dir": cache_dir})
     if _is_checkpoint(repository):
         return load_checkpoint(Path(repository.name), None)["unet"]
     check_format((repository.json(INDEX) or {}).get(FORMAT_KEY, 1), f"The pipeline {name}")
@@ -122,7 +127,7 @@ def load_unet(name: StrPath, token: str | None, cache_dir: str | None) -> Any:
 
 def holds_colored_weights(name: StrPath, token: str | None, cache_dir: str | None) -> bool:
     """What the scheduler of a pipeline or checkpoint says. A model that was saved by itself counts as white."""
-    repository = Repository(name, "", {"token": token, "cache_dir": cache_dir})
+    repository = _open(name, "", {"token": token, "cache_dir": cache_dir})
     if _is_checkpoint(repository):
-        return is_colored(load_checkpoint(Path(repository.name), None)["scheduler"].config)
+        return is_colored(checkpoint_scheduler(Path(repository.name)).config)
     return is_colored(repository.json("scheduler/scheduler_config.json") or {})

@@ -1,7 +1,6 @@
 """From settings to the data set, the network and the scheduler."""
 
 import logging
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 
 from ...data import ImageDataset
 from ...data.dataset import load_for_training
-from ...hub import find_bundled, holds_colored_weights, load_unet
+from ...hub import holds_colored_weights, load_unet
 from ...noise import MOMENT_IMAGES, SavedStart
 from ...scheduler import FlickerDDPMScheduler, FlickerFlowMatchScheduler
 from ..presets import SETTINGS
@@ -44,15 +43,11 @@ def _class_names(settings: TrainingSettings, dataset: ImageDataset) -> list[str]
     return dataset.class_names
 
 
-def _source(name: str) -> Any:
-    return name if os.path.exists(name) else find_bundled(os.fspath(name)) or name
-
-
 def _pretrained(settings: TrainingSettings) -> Any:
     name = settings.pretrained_model_name_or_path
     if name is None:
         return None
-    return load_unet(_source(name), settings.hub_token, settings.cache_dir)
+    return load_unet(name, settings.hub_token, settings.cache_dir)
 
 
 def default_noise_strength(settings: TrainingSettings) -> float:
@@ -61,7 +56,7 @@ def default_noise_strength(settings: TrainingSettings) -> float:
     has_kernel = settings.noise_eta not in (None, "none") and not settings.measured_spectrum
     if name is None or not has_kernel or settings.process == "flow":
         return 1.0
-    return 1.0 if holds_colored_weights(_source(name), settings.hub_token, settings.cache_dir) else _MILD_STRENGTH
+    return 1.0 if holds_colored_weights(name, settings.hub_token, settings.cache_dir) else _MILD_STRENGTH
 
 
 def build(settings: TrainingSettings, whitens_by_kernel: bool = False) -> tuple[Any, ImageDataset, list[str], Any]:

@@ -1,8 +1,9 @@
-"""White against colored noise on sounds and on volumes: the table and the pictures of docs/dimensions.md.
+"""White against colored noise on sounds and on volumes, as a table and pictures.
 
     python examples/benchmarks/dimensions.py --sounds spoken-digits.zip --head ch2.nii.gz
 
-It needs the `nifti` extra, and resumes where it stopped.
+The sounds are the Free Spoken Digit Dataset (CC BY-SA 4.0). The head is the scan `ch2` of Chris Rorden's MRIcron, from
+Debian's `mricron-data`. It needs the `nifti` extra, and resumes where it stopped.
 """
 
 import math

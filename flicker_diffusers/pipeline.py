@@ -60,7 +60,7 @@ class FlickerDDPMPipeline(DiffusionPipeline):
     Args:
         unet: The denoiser. With `num_class_embeds`, its last embedding is the null class.
         scheduler: A `FlickerDDPMScheduler` or `FlickerFlowMatchScheduler`, or a stock solver made from one's config.
-        id2label: Class names by index.
+        id2label: Class names by index. For a model without a null class, name every embedding.
         calibrations: Few-step samplers by step count, as `flicker_diffusers.calibration.calibrate` fits them.
         training_info: Facts about the training run, for the model card.
         distillation: How a student is sampled, as `flicker_diffusers.training.distill` records it.
@@ -313,8 +313,8 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             num_inference_steps: By default every timestep of a DDPM, 50 for a flow, and a student's own number.
             generator: One generator, or one an image.
             class_labels: Indices or names: one for all images, or one each. None is the null class.
-            guidance_scale: Classifier-free guidance. 1 is off; the paper's w is `guidance_scale` − 1.
-            latents: Standard white noise to start from, (N, C, H, W). It is colored here.
+            guidance_scale: Classifier-free guidance, in one batched call. 1 is off; the paper's w is this minus 1.
+            latents: Standard white noise to start from, (N, C, H, W), of any size that the UNet takes.
             output_type: "pil"; "np" or "pt" in [0, 1]; "data" for an array (N, C, ...) in the data's units; or
                 "latent" for the unclamped tensor. By default "pil" for pictures, and else "data".
             callback_on_step_end: Called as (pipeline, index, timestep, {"latents": x}). It may return
@@ -337,7 +337,8 @@ class FlickerDDPMPipeline(DiffusionPipeline):
 
         Raises:
             ValueError: The arguments do not fit the model or each other, or the scheduler does not fit the weights.
-            FloatingPointError: The sample became NaN or infinite.
+            FloatingPointError: The sample became NaN or infinite. It is raised after the last step, so that no step
+                waits for the device, and names the step at fault.
         """
         check_choice("output_type", output_type or "pil", ("pil", "np", "pt", "data", "latent"))
         check_count("inpainting_gradients", inpainting_gradients, least=0)

@@ -10,11 +10,10 @@ from typing import Any
 
 import tyro
 from fit_models import Sources
-from resumable import trained
+from resumable import remembered, trained
 from study_statistics import Interval
 
 from flicker_diffusers import FlickerDDPMPipeline
-from flicker_diffusers._io import read_json, write_json
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 
@@ -46,11 +45,12 @@ def distance(settings: Settings, name: str, seed: int, evaluator: Evaluator) -> 
         "pretrained_model_name_or_path": str(settings.output_dir / "white"),
     }
     trained(folder, **source, **RECIPES[name], measured_start=True, max_train_steps=settings.updates, seed=seed)
-    if not (folder / "scores.json").exists():
+
+    def scores() -> dict[str, float]:
         pipeline = FlickerDDPMPipeline.from_pretrained(folder)
-        result = evaluator.evaluate(pipeline, settings.samples, seed, num_inference_steps=20)
-        write_json(folder / "scores.json", result.scores)
-    return read_json(folder / "scores.json")["frechet_distance"]
+        return evaluator.evaluate(pipeline, settings.samples, seed, num_inference_steps=20).scores
+
+    return remembered(folder / "scores.json", scores)["frechet_distance"]
 
 
 def main(settings: Settings) -> None:

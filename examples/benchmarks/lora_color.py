@@ -18,13 +18,14 @@ import tyro
 from diffusers import DDPMScheduler, DPMSolverMultistepScheduler, StableDiffusionPipeline
 from latent_stack import TONES, all_captions, caption_indices, cut_schedule
 from peft import LoraConfig
+from resumable import remembered
 from sheets import labelled_rows
 from study_statistics import Interval
 from torch.nn import functional as F
 
 from flicker_diffusers import ColoredNoiseGenerator, apply_colored_noise
 from flicker_diffusers._display import tile
-from flicker_diffusers._io import atomic_file, read_json, write_json
+from flicker_diffusers._io import atomic_file
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
 
@@ -198,10 +199,8 @@ class Study:
         return result
 
     def scored(self, row: str, rate: float, seed: int) -> dict[str, Any]:
-        file = self.settings.output_dir / f"{row}-{rate}-{seed}.json"
-        if not file.exists():
-            write_json(file, self.score(row, rate, seed))
-        return read_json(file)
+        record = self.settings.output_dir / f"{row}-{rate}-{seed}.json"
+        return remembered(record, partial(self.score, row, rate, seed))
 
     def rate_of(self, recipe: str) -> float:
         tuning = partial(self.scored, _TUNED_BY.get(recipe, recipe), seed=_TUNING_SEED)

@@ -7,15 +7,16 @@ It trains the study's Fashion-MNIST network three times with each noise. The sam
 
 import statistics
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
 import tyro
 from diffusers import DDPMScheduler
+from resumable import remembered
 from study_regimes import Learned
 
 from flicker_diffusers import FlickerDDPMScheduler
-from flicker_diffusers._io import read_json, write_json
 from flicker_diffusers.evaluation import Evaluator
 
 ROWS = ("stock DDPM", "Flicker", "Flicker, from pure noise")
@@ -52,10 +53,8 @@ def main(settings: Settings) -> None:
     for row in ROWS:
         results = []
         for seed in range(settings.seeds):
-            file = folder / f"{row}-{seed}.json"
-            if not file.exists():
-                write_json(file, score(regime, evaluator, row, seed, settings.num_samples))
-            results.append(read_json(file))
+            measure = partial(score, regime, evaluator, row, seed, settings.num_samples)
+            results.append(remembered(folder / f"{row}-{seed}.json", measure))
         for key in ("distance", "recall"):
             values = [result[key] for result in results]
             print(f"{row}: {key} {statistics.mean(values):.3f} of", [round(value, 3) for value in values], flush=True)

@@ -1,5 +1,6 @@
-"""Models that a benchmark makes once. Each function picks up what an earlier call has left on disk."""
+"""Models and scores that a benchmark makes once. Each function picks up what an earlier call has left on disk."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,13 @@ def reserve(folder: Path, images: ImageDataset, **budget: int) -> None:
             f"The models in {folder} were made with other {' and '.join(changed)}. "
             "Repeat that run's options to resume it, or choose another output folder."
         )
+
+
+def remembered(record: Path, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """What `measure` gives, kept in a JSON file so that it runs once."""
+    if not record.exists():
+        write_json(record, measure())
+    return read_json(record)
 
 
 def is_finished(folder: Path) -> bool:

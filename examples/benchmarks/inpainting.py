@@ -93,7 +93,7 @@ def main(dataset: str, folder: str) -> None:
         },
     }
     train, test = (load_images(dataset, 16, split) for split in ("train", "test"))
-    trial_judge, judge = (Evaluator(images, "efficientnet", max_reference=2000) for images in (train, test))
+    trial_judge, judge = (Evaluator(images, "dinov2-small", max_reference=2000) for images in (train, test))
     # The last images of each split, so that few of them are among those that it is judged against.
     trial_images = train.read(range(len(train))[-TRIAL_IMAGES:])[0]
     test_images = test.read(range(len(test))[-TEST_IMAGES:])[0]

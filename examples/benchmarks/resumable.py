@@ -76,7 +76,8 @@ def fitted(
     source: FlickerDDPMPipeline, steps: int, images: ImageDataset, record: Path, seed: int
 ) -> FlickerDDPMPipeline:
     """A pipeline with `source`'s weights and a fitted solver. A DDPM's starts from the moments of `images`."""
-    if not record.exists():
+
+    def fit() -> dict[str, Any]:
         scheduler = source.scheduler
         if not is_flow(scheduler.config):
             start = SavedStart.measure(images.batches(MOMENT_IMAGES)).to_text()
@@ -89,8 +90,9 @@ def fitted(
             class_labels=source.as_model().classes.cycle(0, _FIT_BATCH),
             generator=torch.Generator().manual_seed(seed),
         )
-        write_json(record, dict(solver.config))
-    solver = FlickerSolverScheduler.from_config(read_json(record))
+        return dict(solver.config)
+
+    solver = FlickerSolverScheduler.from_config(remembered(record, fit))
     return FlickerDDPMPipeline(source.unet, solver, source.config.id2label)
 
 

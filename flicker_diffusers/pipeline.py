@@ -314,7 +314,8 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             generator: One generator, or one an image.
             class_labels: Indices or names: one for all images, or one each. None is the null class.
             guidance_scale: Classifier-free guidance, in one batched call. 1 is off; the paper's w is this minus 1.
-            latents: Standard white noise to start from, (N, C, H, W), of any size that the UNet takes.
+            latents: Standard white noise to start from, (N, C, H, W), of any size that the UNet takes. It is
+                colored here.
             output_type: "pil"; "np" or "pt" in [0, 1]; "data" for an array (N, C, ...) in the data's units; or
                 "latent" for the unclamped tensor. By default "pil" for pictures, and else "data".
             callback_on_step_end: Called as (pipeline, index, timestep, {"latents": x}). It may return

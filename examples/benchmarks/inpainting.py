@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 from diffusers import RePaintPipeline, RePaintScheduler
-from one_call import teacher_of
+from quick_models import quick_model
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler
 from flicker_diffusers.data import load_images
@@ -81,7 +81,7 @@ def score(method: Method, images: torch.Tensor, evaluator: Evaluator, seed: int)
 
 def main(dataset: str, folder: str) -> None:
     flicker, white = (
-        FlickerDDPMPipeline.from_pretrained(teacher_of(name, Path(folder), dataset))
+        FlickerDDPMPipeline.from_pretrained(quick_model(name, Path(folder), dataset))
         for name in ("flicker", "white-1000")
     )
     own_settings = list(itertools.product((0, 1, 2), (False, True)))

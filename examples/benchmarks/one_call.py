@@ -11,34 +11,31 @@ from pathlib import Path
 from typing import Any
 
 from diffusers import DDPMPipeline, DPMSolverMultistepScheduler
-from resumable import distilled, reserve, trained
-from study_regimes import MODELS
+from judges import Judges, show
+from quick_models import quick_model
+from resumable import distilled
+from study_regimes import SIDE
+from study_scoring import SEARCH_SEED
 from timing import ratio, report
 
 from flicker_diffusers import FlickerDDPMPipeline
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import ComparisonRow, Evaluator, compare, load_reference
 
-UPDATES = 2500
 SAMPLES = 1000
-WHITE_SOLVERS = ["dpmsolver++:clip", "dpmsolver++:quadratic:clip", "sde-dpmsolver++:clip"]
+TEACHER_STEPS = 10
+WHITE_STEPS = (5, 10, 20, 50)
+WHITE_SOLVERS = [
+    f"{solver}:{grid}:clip"
+    for solver in ("dpmsolver++", "sde-dpmsolver++", "unipc")
+    for grid in ("trailing", "quadratic", "karras")
+]
 
 
-def teacher_of(name: str, root: Path, dataset: str) -> Path:
-    reserve(root, load_images(dataset, 16))
-    budget = {"resolution": 16, "train_batch_size": 64, "max_train_steps": UPDATES}
-    return trained(root / f"{name}-seed0", dataset_name=dataset, **budget, **MODELS[name])
-
-
-def show(rows: list[ComparisonRow]) -> None:
-    for row in rows:
-        result = row.evaluation
-        figures = " ".join(f"{name} {value:.3g}" for name, value in result.scores.items())
-        shares = (
-            f"precision {result.precision:.3f} recall {result.recall:.3f} copies "
-            f"{result.copies and result.copies.share}"
-        )
-        print(f"{row.model}, {row.sampler}, {row.calls} calls: {figures} {shares}", flush=True)
+def best_solver(white: FlickerDDPMPipeline, steps: int, searching: Evaluator, folder: Path) -> str:
+    options: dict[str, Any] = {"num_samples": SAMPLES // 2, "seed": SEARCH_SEED}
+    rows = compare({"white-1000": white}, WHITE_SOLVERS, [steps], searching, folder, **options)
+    return min(rows, key=ComparisonRow.score).sampler
 
 
 def time_beside_stock(student: Any, white: Any, steps: int) -> None:
@@ -55,23 +52,28 @@ def time_beside_stock(student: Any, white: Any, steps: int) -> None:
 def main(dataset: str, folder: str, *teachers: str) -> None:
     root = Path(folder)
     load = FlickerDDPMPipeline.from_pretrained
-    reference = load_reference(dataset, 16)
-    options: dict[str, Any] = {"output_dir": root / "one-call", "num_samples": SAMPLES, "seed": 1}
-    score: Any = partial(compare, evaluator=Evaluator(reference, "efficientnet"), **options)
-    white = load(teacher_of("white-1000", root, dataset))
-    baseline = score({"white-1000": white}, WHITE_SOLVERS, [5, 10, 20, 50])
-    show(baseline)
+    white = load(quick_model("white-1000", root, dataset))
+    training = load_images(dataset, SIDE)
+    searching = Evaluator(training, "dinov2-small", max_reference=2000)
+    judges = Judges(load_reference(dataset, SIDE), root / "scores", SAMPLES, 10_000, training)
+
+    baseline = {}
+    for steps in WHITE_STEPS:
+        sampler = best_solver(white, steps, searching, root / "search")
+        scores = judges.intervals(white, sampler, steps)
+        show(f"white-1000, {sampler}, {steps} calls", scores)
+        baseline[steps] = scores["DINOv2"]
+
     for name in teachers or ("flow", "white-flow"):
-        teacher = teacher_of(name, root, dataset)
+        teacher = quick_model(name, root, dataset)
+        show(f"{name}, {TEACHER_STEPS} calls", judges.intervals(load(teacher), "default", TEACHER_STEPS))
         student = load(distilled(root / f"{teacher.name}-student", teacher, dataset_name=dataset))
-        show(score({name: load(teacher)}, ["default"], [1, 4, 10]))
-        with_copies = Evaluator(reference, "efficientnet", training_images=load_images(dataset, 16))
-        rows = score({f"{name} student": student}, ["default"], [1], evaluator=with_copies)
-        show(rows)
-        # The fewest steps at which stock is as good, or else those at which it is at its best.
-        stock = [row for row in baseline if row.sampler == WHITE_SOLVERS[0]]
-        enough = [row for row in stock if row.score() <= rows[0].score()] or [min(stock, key=ComparisonRow.score)]
-        time_beside_stock(student, white, enough[0].calls)
+        scores = judges.intervals(student, "default", 1)
+        show(f"{name} student, 1 call", scores)
+        # The fewest steps at which stock is no worse, or else those at which it is at its best.
+        enough = [steps for steps, distance in baseline.items() if distance.is_no_worse_than(scores["DINOv2"])]
+        best = min(baseline, key=lambda steps: baseline[steps].mean)
+        time_beside_stock(student, white, min(enough, default=best))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from support.models import ROOT
 
 from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
 from flicker_diffusers.data import load_images
-from flicker_diffusers.evaluation import Evaluation
+from flicker_diffusers.evaluation import Evaluation, Evaluator, compare
 from flicker_diffusers.evaluation.named_samplers import SamplerSpec
 
 pytest.importorskip("sklearn")
@@ -23,7 +23,7 @@ sys.path.append(str(BENCHMARKS))
 mixtures, recipes, scoring, statistics, tables = (
     importlib.import_module(f"study_{name}") for name in ("mixture", "recipes", "scoring", "statistics", "tables")
 )
-recognition, resumable, study = map(importlib.import_module, ("recognition", "resumable", "study"))
+judges, recognition, resumable, study = map(importlib.import_module, ("judges", "recognition", "resumable", "study"))
 
 
 # training_speed.py runs as it is imported.
@@ -152,6 +152,20 @@ def test_a_candidate_that_cannot_run_loses_the_search(regime, capsys):
     recipe = recipes.Recipe("either", "white", ("white-150",), ("flow", "ddpm"), (2,))
     (chosen,) = scoring.Scorer(regime, 20, "efficientnet").cells([recipe], seeds=[0])
     assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
+
+
+def test_the_judges_score_what_compare_scores_and_only_once(regime, tmp_path, monkeypatch):
+    monkeypatch.setattr(judges, "Evaluator", lambda real, _, **options: Evaluator(real, "efficientnet", **options))
+    model = regime.model("white-1000", 0)
+    panel = judges.Judges(regime.test, tmp_path / "scores", num_samples=8, max_reference=40)
+    intervals = panel.intervals(model, "swap:leading", 2)
+    rows = [
+        compare({"white": model}, ["swap:leading"], [2], panel.second, tmp_path, num_samples=8, seed=seed)[0]
+        for seed in scoring.SEEDS
+    ]
+    assert intervals["EfficientNet"].mean == pytest.approx(np.mean([row.score() for row in rows]))
+    monkeypatch.setattr(judges, "draw", None)
+    assert panel.intervals(model, "swap:leading", 2) == intervals
 
 
 def random_images(path, seed):

@@ -18,8 +18,8 @@ from flicker_diffusers.evaluation import load_reference
 
 # Each sampler, as `compare` names it, with its step counts.
 SAMPLERS = {
-    "ddpm": (5, 10, 20, 50, 150),
-    "swap": (5, 10, 20, 50, 150),
+    "ddpm": (5, 10, 20, 50),
+    "swap": (5, 10, 20, 50),
     "ddpm:second": (5, 10, 20),
     "sde-dpmsolver++:clip": (5, 10, 20),
     "dpmsolver++:clip": (5, 10, 20),

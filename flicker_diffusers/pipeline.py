@@ -147,8 +147,8 @@ class FlickerDDPMPipeline(DiffusionPipeline):
             The pipeline, in evaluation mode.
 
         Raises:
-            OSError: The model is not there, or the Hub cannot be reached.
-            ValueError: The files are damaged, of a newer format, or of another kind of pipeline.
+            OSError: The model is not there, its weights are cut off, or the Hub cannot be reached.
+            ValueError: Other files are damaged, of a newer format, or of another kind of pipeline.
             TypeError: An option is unknown.
         """
         parts, trained_on = load_parts(pretrained_model_name_or_path, kwargs, FlickerDDPMPipeline)

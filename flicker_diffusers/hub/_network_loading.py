@@ -8,6 +8,7 @@ from typing import Any
 
 import diffusers
 import torch
+from safetensors import SafetensorError
 
 from .._hardware import pick_device
 from .._io import explain, read_json, status_of, write_json
@@ -73,6 +74,12 @@ def _variant(repository: Repository, folder: str, asked: str | None) -> str | No
     return found.pop()
 
 
+def _damage_behind(error: BaseException | None) -> SafetensorError | None:
+    while error is not None and not isinstance(error, SafetensorError):
+        error = error.__cause__ or error.__context__
+    return error
+
+
 def _check_whole(report: dict[str, Any], name: str) -> None:
     if missing := sorted(report["missing_keys"]):
         raise ValueError(
@@ -112,7 +119,10 @@ def load_network(repository: Repository, entry: Any, given: dict[str, Any], is_o
         else:
             options |= repository.options
             network, report = cls.from_pretrained(repository.name, subfolder=folder or None, **options)
-    except OSError as error:
+    except (OSError, SafetensorError) as error:
+        if damage := _damage_behind(error):
+            fix = "Copy them again, with Git LFS for a clone" if repository.is_local else "Pass force_download=True"
+            raise OSError(f"The weights of {repository.name} are cut off or damaged ({damage}). {fix}.") from error
         if status_of(error) in (None, 404):
             raise
         raise OSError(f"Could not download the weights of {repository.name}. {explain(error)}.") from error

@@ -151,6 +151,16 @@ def test_a_transformer_samples_with_guidance_and_reloads(tmp_path):
     torch.testing.assert_close(seeded(loaded, class_labels=[0, 4], guidance_scale=2.0), guided)
 
 
+@pytest.mark.parametrize("max_shard_size", [None, "20KB"])
+@pytest.mark.parametrize("kept", [0, 20, -1])
+def test_weights_that_are_cut_off_are_named_with_the_fix(kept, max_shard_size, tmp_path):
+    small_pipeline().save_pretrained(tmp_path, max_shard_size=max_shard_size)
+    file = max(tmp_path.glob("unet/*.safetensors"))
+    file.write_bytes(file.read_bytes()[:kept])
+    with pytest.raises(OSError, match=r"cut off or damaged .* Copy them again"):
+        FlickerDDPMPipeline.from_pretrained(tmp_path)
+
+
 def test_missing_and_unused_weights_are_named_and_no_file_stays_mapped(tmp_path, caplog):
     small_pipeline().save_pretrained(tmp_path)
     weights = load((tmp_path / WEIGHTS).read_bytes())

@@ -16,6 +16,7 @@ from quick_models import quick_model
 from resumable import distilled
 from study_regimes import SIDE
 from study_scoring import SEARCH_SEED
+from study_statistics import Interval
 from timing import ratio, report
 
 from flicker_diffusers import FlickerDDPMPipeline
@@ -36,6 +37,16 @@ def best_solver(white: FlickerDDPMPipeline, steps: int, searching: Evaluator, fo
     options: dict[str, Any] = {"num_samples": SAMPLES // 2, "seed": SEARCH_SEED}
     rows = compare({"white-1000": white}, WHITE_SOLVERS, [steps], searching, folder, **options)
     return min(rows, key=ComparisonRow.score).sampler
+
+
+def steps_to_match(baseline: dict[int, Interval], student: Interval) -> int:
+    """The fewest steps at which the baseline is no worse than the student, or than it is at its own best."""
+    best = min(baseline.values(), key=lambda distance: distance.mean)
+    return min(
+        steps
+        for steps, distance in baseline.items()
+        if distance.is_no_worse_than(student) or distance.is_no_worse_than(best)
+    )
 
 
 def time_beside_stock(student: Any, white: Any, steps: int) -> None:
@@ -70,10 +81,7 @@ def main(dataset: str, folder: str, *teachers: str) -> None:
         student = load(distilled(root / f"{teacher.name}-student", teacher, dataset_name=dataset))
         scores = judges.intervals(student, "default", 1)
         show(f"{name} student, 1 call", scores)
-        # The fewest steps at which stock is no worse, or else those at which it is at its best.
-        enough = [steps for steps, distance in baseline.items() if distance.is_no_worse_than(scores["DINOv2"])]
-        best = min(baseline, key=lambda steps: baseline[steps].mean)
-        time_beside_stock(student, white, min(enough, default=best))
+        time_beside_stock(student, white, steps_to_match(baseline, scores["DINOv2"]))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from ._outputs import check_files, check_folder, mark, writer_in, writer_of
 from ._remote import (
     HubUnreachableError,
     cache_root,
+    causes,
     could_be_hub_id,
     explain,
     hub_failure,
@@ -38,6 +39,7 @@ __all__ = [
     "atomic_file",
     "atomic_folder",
     "cache_root",
+    "causes",
     "check_files",
     "check_folder",
     "could_be_hub_id",

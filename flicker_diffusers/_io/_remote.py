@@ -30,12 +30,18 @@ def could_be_hub_id(name: str) -> bool:
     return bool(re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name, re.ASCII)) and not name.endswith(_FILE_SUFFIXES)
 
 
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """An error, and then each one that it wraps."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
 def status_of(error: BaseException | None) -> int | None:
     """The HTTP status behind an error, however deeply a library has wrapped it."""
-    while error is not None:
-        if status := getattr(getattr(error, "response", None), "status_code", None):
+    for cause in causes(error):
+        if status := getattr(getattr(cause, "response", None), "status_code", None):
             return int(status)
-        error = error.__cause__ or error.__context__
     return None
 
 

@@ -11,7 +11,7 @@ import torch
 from safetensors import SafetensorError
 
 from .._hardware import pick_device
-from .._io import explain, read_json, status_of, write_json
+from .._io import causes, explain, read_json, status_of, write_json
 from .._validation import check_edited, first_of
 from ..networks import FlickerUNet2DModel, FlickerUNetNDModel
 from ._repository import Repository
@@ -75,9 +75,7 @@ def _variant(repository: Repository, folder: str, asked: str | None) -> str | No
 
 
 def _damage_behind(error: BaseException | None) -> SafetensorError | None:
-    while error is not None and not isinstance(error, SafetensorError):
-        error = error.__cause__ or error.__context__
-    return error
+    return next((cause for cause in causes(error) if isinstance(cause, SafetensorError)), None)
 
 
 def _check_whole(report: dict[str, Any], name: str) -> None:

@@ -1,5 +1,6 @@
 """One set of samples before two judges: DINOv2, which decides, and EfficientNet, as a second opinion."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from study_scoring import SEEDS
 from study_statistics import DISTANCE, Interval
 
 from flicker_diffusers import FlickerDDPMPipeline
+from flicker_diffusers._io import to_json
 from flicker_diffusers.data import ImageDataset
 from flicker_diffusers.evaluation import Evaluator
 from flicker_diffusers.evaluation.named_samplers import SamplerSpec
@@ -25,6 +27,13 @@ def draw(source: FlickerDDPMPipeline, sampler: str, steps: int, count: int, seed
     pipeline, options = SamplerSpec.parse(sampler).prepare(source.as_model(), steps)
     starts = range(0, count, _BATCH)
     return torch.cat([seeded_samples(pipeline, at, min(_BATCH, count - at), seed, **options) for at in starts])
+
+
+def _identity(source: FlickerDDPMPipeline) -> str:
+    """It changes with all that decides a pipeline's samples: the weights, the scheduler and the calibrations."""
+    config = {key: value for key, value in sorted(source.scheduler.config.items()) if not key.startswith("_")}
+    described = to_json([weights_hash(source.unet), config, source.config.calibrations])
+    return hashlib.sha256(described.encode()).hexdigest()[:12]
 
 
 @dataclass
@@ -57,7 +66,7 @@ class Judges:
 
     def intervals(self, source: FlickerDDPMPipeline, sampler: str, steps: int) -> dict[str, Interval]:
         """Each measure over the seeds of the samples."""
-        name = f"{weights_hash(source.unet)[:12]}-{sampler.replace(':', '-')}-{steps}"
+        name = f"{_identity(source)}-{sampler.replace(':', '-')}-{steps}"
         scores = [
             remembered(self.folder / f"{name}-seed{seed}.json", partial(self._score, source, sampler, steps, seed))
             for seed in SEEDS

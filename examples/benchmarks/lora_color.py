@@ -3,7 +3,7 @@
 python examples/benchmarks/lora_color.py --stack runs/latent --output_dir runs/lora
 
 Each recipe has the same updates and the same choice of learning rates, made on another seed and against training
-images. Finished work is kept, so the same command resumes.
+images. Finished work is kept, so the same command resumes. `--rows` runs a part.
 """
 
 import warnings
@@ -18,9 +18,9 @@ import tyro
 from diffusers import DDPMScheduler, DPMSolverMultistepScheduler, StableDiffusionPipeline
 from latent_stack import TONES, all_captions, caption_indices, cut_schedule
 from peft import LoraConfig
-from resumable import remembered
+from resumable import remembered, reserve
 from sheets import labelled_rows
-from study_statistics import Interval
+from study_statistics import DISTANCE, Interval
 from torch.nn import functional as F
 
 from flicker_diffusers import ColoredNoiseGenerator, apply_colored_noise
@@ -28,6 +28,7 @@ from flicker_diffusers._display import tile
 from flicker_diffusers._io import atomic_file
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluator
+from flicker_diffusers.networks import weights_hash
 
 WHITE = ColoredNoiseGenerator(strength=0.0)
 OFFSET = ColoredNoiseGenerator.from_offset(0.4)  # 0.1 on 64×64 latents
@@ -39,6 +40,8 @@ _BATCH = 32
 _STEPS = 12
 _OF_EACH_TONE = 60
 _SHOWN = 6
+_GUIDANCE = 4.0
+_REFERENCE = 2000
 
 
 def pyramid(white: torch.Tensor) -> torch.Tensor:
@@ -94,6 +97,11 @@ class Settings:
     samples: int = 600
     bfloat16: bool = False
     """Train in mixed precision."""
+    rows: tuple[str, ...] = tuple(ROWS)
+
+    def __post_init__(self) -> None:
+        if unknown := [row for row in self.rows if row not in ROWS]:
+            raise ValueError(f"There is no row {unknown[0]!r}. Give --rows some of {list(ROWS)}, each in quotes.")
 
 
 def schedule_of(recipe: str) -> DDPMScheduler:
@@ -109,6 +117,8 @@ class Study:
         self.settings = settings
         self.base = self._pipeline()
         training = load_images(settings.dataset_name, 32)
+        budget = {"updates": settings.updates, "rank": settings.rank, "samples": settings.samples}
+        reserve(settings.output_dir, training, stack=weights_hash(self.base.unet), **budget)
         pixels, labels = training.read(range(len(training)))
         self.captions = caption_indices(pixels, labels)
         tones = self.captions % len(TONES)
@@ -117,10 +127,10 @@ class Study:
         self.embeddings, _ = self.base.encode_prompt(all_captions(training.class_names), "cpu", 1, False)
         self.embeddings = self.embeddings.detach()
         self.with_start = cache(lambda noise: noise.with_measured_start(self.latents[:10_000].split(1000)))
-        references = {True: training, False: load_images(settings.dataset_name, 32, "test")}
-        self.evaluators = {
-            tuning: Evaluator(real, "dinov2-small", max_reference=2000) for tuning, real in references.items()
-        }
+        test = load_images(settings.dataset_name, 32, "test")
+        self.tuning = Evaluator(training, "dinov2-small", max_reference=_REFERENCE)
+        self.reporting = Evaluator(test, "dinov2-small", max_reference=_REFERENCE)
+        self.second_opinion = Evaluator(test, "efficientnet", max_reference=_REFERENCE)
 
     def _pipeline(self) -> StableDiffusionPipeline:
         pipeline = StableDiffusionPipeline.from_pretrained(self.settings.stack / "pipeline")
@@ -171,9 +181,11 @@ class Study:
         )
         return pipeline
 
-    def draw(self, pipeline: StableDiffusionPipeline, row: str, captions: torch.Tensor, seed: int) -> torch.Tensor:
+    def draw(
+        self, pipeline: StableDiffusionPipeline, row: str, captions: torch.Tensor, seed: int, guidance: float = 1.0
+    ) -> torch.Tensor:
         _, noise, has_start = ROWS[row]
-        options = {"guidance_scale": 1.0, "output_type": "pt", "generator": torch.Generator().manual_seed(seed)}
+        options = {"guidance_scale": guidance, "output_type": "pt", "generator": torch.Generator().manual_seed(seed)}
         with apply_colored_noise(pipeline, self.with_start(noise) if has_start else noise):
             batches = [
                 pipeline(prompt_embeds=self.embeddings[some], num_inference_steps=_STEPS, **options).images
@@ -181,22 +193,35 @@ class Study:
             ]
         return 2 * torch.cat(batches) - 1
 
-    def on_request(self, pipeline: StableDiffusionPipeline, row: str, count: int, seed: int) -> list[torch.Tensor]:
+    def on_request(
+        self, pipeline: StableDiffusionPipeline, row: str, count: int, seed: int, guidance: float = 1.0
+    ) -> list[torch.Tensor]:
         """Dark pictures and bright ones, from the same starts."""
         classes = torch.arange(count) % (len(self.embeddings) // len(TONES))
-        return [self.draw(pipeline, row, classes * len(TONES) + tone, seed) for tone in (0, 2)]
+        return [self.draw(pipeline, row, classes * len(TONES) + tone, seed, guidance) for tone in (0, 2)]
+
+    def _share_of_gap(self, dark: torch.Tensor, bright: torch.Tensor) -> float:
+        return float(bright.mean() - dark.mean()) / (self.real_brightness[1] - self.real_brightness[0])
 
     def score(self, row: str, rate: float, seed: int) -> dict[str, Any]:
         pipeline = self.tuned(ROWS[row][0], rate, seed)
         chosen = torch.randperm(len(self.captions), generator=torch.Generator().manual_seed(seed))
         images = self.draw(pipeline, row, self.captions[chosen[: self.settings.samples]], seed)
-        evaluation = self.evaluators[seed == _TUNING_SEED].score(images)
-        result = {"distance": evaluation.scores["frechet_distance"], "recall": evaluation.recall}
-        if seed != _TUNING_SEED:
-            dark, bright = (float(some.mean()) for some in self.on_request(pipeline, row, _OF_EACH_TONE, seed))
-            real_gap = self.real_brightness[1] - self.real_brightness[0]
-            result |= {"dark": dark, "bright": bright, "share of the gap": (bright - dark) / real_gap}
-        return result
+        if seed == _TUNING_SEED:
+            return {"distance": self.tuning.score(images).scores[DISTANCE]}
+
+        evaluation = self.reporting.score(images)
+        dark, bright = self.on_request(pipeline, row, _OF_EACH_TONE, seed)
+        guided = self.on_request(pipeline, row, _OF_EACH_TONE // 3, seed, _GUIDANCE)
+        return {
+            "distance": evaluation.scores[DISTANCE],
+            "EfficientNet": self.second_opinion.score(images).scores[DISTANCE],
+            "recall": evaluation.recall,
+            "dark": float(dark.mean()),
+            "bright": float(bright.mean()),
+            "share of the gap": self._share_of_gap(dark, bright),
+            "guided share": self._share_of_gap(*guided),
+        }
 
     def scored(self, row: str, rate: float, seed: int) -> dict[str, Any]:
         record = self.settings.output_dir / f"{row}-{rate}-{seed}.json"
@@ -204,6 +229,8 @@ class Study:
 
     def rate_of(self, recipe: str) -> float:
         tuning = partial(self.scored, _TUNED_BY.get(recipe, recipe), seed=_TUNING_SEED)
+        if len(self.settings.learning_rates) == 1:
+            return self.settings.learning_rates[0]
         return min(self.settings.learning_rates, key=lambda rate: tuning(rate)["distance"])
 
 
@@ -211,7 +238,8 @@ def main(settings: Settings) -> None:
     study = Study(settings)
     print("real images: dark {:.2f}, bright {:.2f}".format(*study.real_brightness))
     sheet = {}
-    for row, (recipe, _, _) in ROWS.items():
+    for row in settings.rows:
+        recipe = ROWS[row][0]
         rate = study.rate_of(recipe)
         results = [study.scored(row, rate, seed) for seed in range(settings.seeds)]
         columns = {key: [result[key] for result in results] for key in results[0]}

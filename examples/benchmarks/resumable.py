@@ -28,7 +28,7 @@ _QUIET: dict[str, Any] = {
 }
 
 
-def reserve(folder: Path, images: ImageDataset, **budget: int) -> None:
+def reserve(folder: Path, images: ImageDataset, **budget: int | str) -> None:
     """Finished work is reused by its name, so a folder serves only the images and the budget that it began with."""
     record = folder / "made-from.json"
     wanted = {"images": images.fingerprint, **budget}

@@ -170,8 +170,30 @@ def test_the_judges_score_what_compare_scores_and_only_once(regime, tmp_path, mo
         for seed in scoring.SEEDS
     ]
     assert intervals["EfficientNet"].mean == pytest.approx(np.mean([row.score() for row in rows]))
+    rescheduled = FlickerDDPMPipeline(model.unet, model.scheduler.from_config(model.scheduler.config, beta_end=0.01))
+    assert panel.intervals(rescheduled, "swap:leading", 2) != intervals
     monkeypatch.setattr(judges, "draw", None)
     assert panel.intervals(model, "swap:leading", 2) == intervals
+
+
+@pytest.fixture(scope="module")
+def lora_color():
+    return pytest.importorskip("lora_color")
+
+
+def test_the_lora_studys_noises_hide_the_mean_as_much_as_they_should(lora_color):
+    torch.manual_seed(0)
+    white = torch.randn(2000, 4, 16, 16)
+    of_the_mean = {name: 256 * color(white).mean((2, 3)).var().item() for name, color in lora_color.RECIPES.items()}
+    assert of_the_mean["white"] == pytest.approx(1, rel=0.05)
+    assert of_the_mean["offset"] == pytest.approx(1 + (0.1 * 64) ** 2, rel=0.05)
+    assert of_the_mean["kernel"] == pytest.approx(32, rel=0.1)
+    assert lora_color.pyramid(white).std().item() == pytest.approx(1)
+
+
+def test_the_lora_study_names_an_unknown_row(lora_color):
+    with pytest.raises(ValueError, match=r"no row 'zero'.*'zero SNR'"):
+        lora_color.Settings(rows=("kernel", "zero"))
 
 
 def random_images(path, seed):

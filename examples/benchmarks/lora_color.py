@@ -96,7 +96,7 @@ class Settings:
     seeds: int = 3
     samples: int = 600
     bfloat16: bool = False
-    """Train in mixed precision."""
+    """Train and sample in mixed precision, which is quicker on a CPU that has bfloat16."""
     rows: tuple[str, ...] = tuple(ROWS)
 
     def __post_init__(self) -> None:
@@ -138,6 +138,9 @@ class Study:
         pipeline.unet.requires_grad_(False).to(memory_format=torch.channels_last)
         return pipeline
 
+    def _autocast(self) -> torch.autocast:
+        return torch.autocast("cpu", torch.bfloat16, enabled=self.settings.bfloat16)
+
     def _train(self, unet: Any, recipe: str, rate: float) -> None:
         schedule = schedule_of(recipe)
         parameters = [parameter for parameter in unet.parameters() if parameter.requires_grad]
@@ -152,7 +155,7 @@ class Study:
             noise = RECIPES[recipe](torch.randn(latents.shape))
             timesteps = torch.randint(len(schedule), (_BATCH,))
             target = schedule.get_velocity(latents, noise, timesteps) if recipe == "zero SNR" else noise
-            with torch.autocast("cpu", torch.bfloat16, enabled=self.settings.bfloat16):
+            with self._autocast():
                 output = unet(
                     schedule.add_noise(latents, noise, timesteps), timesteps, self.embeddings[self.captions[rows]]
                 )
@@ -186,12 +189,12 @@ class Study:
     ) -> torch.Tensor:
         _, noise, has_start = ROWS[row]
         options = {"guidance_scale": guidance, "output_type": "pt", "generator": torch.Generator().manual_seed(seed)}
-        with apply_colored_noise(pipeline, self.with_start(noise) if has_start else noise):
+        with apply_colored_noise(pipeline, self.with_start(noise) if has_start else noise), self._autocast():
             batches = [
                 pipeline(prompt_embeds=self.embeddings[some], num_inference_steps=_STEPS, **options).images
                 for some in captions.split(40)
             ]
-        return 2 * torch.cat(batches) - 1
+        return 2 * torch.cat(batches).float() - 1
 
     def on_request(
         self, pipeline: StableDiffusionPipeline, row: str, count: int, seed: int, guidance: float = 1.0

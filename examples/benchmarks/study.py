@@ -21,6 +21,7 @@ from flicker_diffusers._display import save_picture
 from flicker_diffusers._display.plotting import save_figure
 from flicker_diffusers._io import write_text
 from flicker_diffusers._validation import check_count
+from flicker_diffusers.evaluation import Evaluator
 
 RegimeName = Literal["mixture", "fashion", "cifar"]
 CifarPart = Literal["baselines", "ours", "calibration", "variations", "fine_tuning", "paper"]
@@ -38,7 +39,7 @@ class Options:
     num_samples: int = 1000
     """For a reported score. The search of settings takes half as many."""
     features: Literal["dinov2-small", "efficientnet"] = "dinov2-small"
-    """The distance's features. A second run into the same folder, with the other ones, reuses the models."""
+    """The features that choose and decide. The other ones give a second opinion of the same samples."""
     dtype: Literal["bfloat16", "float32"] = "bfloat16"
     """A trained network's precision in sampling. Use float32 on a CPU without native bfloat16."""
     only: tuple[RegimeName | CifarPart, ...] = ()
@@ -48,6 +49,10 @@ class Options:
         check_count("--updates", self.updates)
         check_count("--student_updates", self.student_updates)
         check_count("--num_samples", self.num_samples, least=_FEWEST_SAMPLES)
+
+    @property
+    def other_features(self) -> str:
+        return "efficientnet" if self.features == "dinov2-small" else "dinov2-small"
 
     def regimes(self) -> list[Regime]:
         root = self.output_dir
@@ -72,17 +77,17 @@ class Findings:
     fixed: list[Cell]
     checks: list[Cell]
     """On one seed: the samplers' limits on the perfect network, or a trained one's learning curve."""
+    second_opinion: list[Cell]
+    """The main and the fixed cells, by the other features."""
 
 
-def measure(scorer: Scorer) -> Findings:
+def measure(scorer: Scorer, second_judge: Evaluator) -> Findings:
     regime = scorer.regime
+    main = scorer.cells(main_recipes(regime))
+    fixed = scorer.cells(fixed_recipes(regime))
+    second_opinion = [scorer.rescored(cell, second_judge) for cell in main + fixed]
     checks = curve_recipes(regime) if isinstance(regime, Learned) else limit_recipes()
-    return Findings(
-        floor=scorer.floor(),
-        checks=scorer.cells(checks, SEEDS[:1]),
-        main=scorer.cells(main_recipes(regime)),
-        fixed=scorer.cells(fixed_recipes(regime)),
-    )
+    return Findings(scorer.floor(), main, fixed, scorer.cells(checks, SEEDS[:1]), second_opinion)
 
 
 def report(scorer: Scorer, findings: Findings) -> None:
@@ -91,10 +96,14 @@ def report(scorer: Scorer, findings: Findings) -> None:
     keys = [(cell.recipe.name, cell.recipe.noise) for cell in headline]
     seconds = dict(zip(keys, scorer.seconds(headline), strict=True))
     times = {key: value / seconds[STOCK, WHITE] for key, value in seconds.items()}
+    main_again = findings.second_opinion[: len(findings.main)]
+    fixed_again = findings.second_opinion[len(findings.main) :]
     tables = {
         "All measures": study_tables.all_measures([findings.floor, *headline, *findings.fixed], times),
         "Feature distance against calls": study_tables.against_calls(findings.main),
         "Where the speed-up comes from": study_tables.speedups(findings.main),
+        "Second opinion: distance against calls": study_tables.against_calls(main_again + fixed_again),
+        "Second opinion: the speed-up": study_tables.speedups(main_again),
     }
     if findings.checks:
         tables["Checks, on one seed"] = study_tables.all_measures(findings.checks, {})
@@ -110,14 +119,17 @@ def main(options: Options) -> None:
     for regime in regimes:  # so that a missing data set is refused before hours of work on another
         regime.reserve_folder()
     cells = {}
+    second_opinions = {}
     curves = {}
     for regime in regimes:
         scorer = Scorer(regime, options.num_samples, options.features)
-        findings = measure(scorer)
+        findings = measure(scorer, Evaluator(regime.test, options.other_features))
         report(scorer, findings)
         cells[regime.name] = [findings.floor, *findings.main, *findings.fixed, *findings.checks]
+        second_opinions[regime.name] = findings.second_opinion
         curves[regime.title] = findings.main, findings.floor
     write_text(options.output_dir / "study-results.csv", study_tables.as_csv(cells))
+    write_text(options.output_dir / "second-opinion.csv", study_tables.as_csv(second_opinions))
     save_figure(study_pictures.quality(curves), options.output_dir / "comparison.png", "study")
 
 

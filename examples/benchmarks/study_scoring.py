@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -63,17 +63,16 @@ class Scorer:
             return self.regime.student(model, seed, steps), "default"
         return self.regime.model(model, seed), sampler
 
-    def _row(self, model: str, sampler: str, steps: int, seed: int) -> ComparisonRow:
+    def _row(self, model: str, sampler: str, steps: int, seed: int, evaluator: Evaluator) -> ComparisonRow:
         """The seed is that of the training and of the samples, so the spread over seeds covers both."""
         pipeline, name = self._pipeline(model, sampler, steps, seed)
-        searching = seed == SEARCH_SEED
         (row,) = compare(
             {model: pipeline},
             [name],
             [steps],
-            self.searching if searching else self.reporting,
+            evaluator,
             self.regime.folder,
-            num_samples=self.num_samples // 2 if searching else self.num_samples,
+            num_samples=self.num_samples // 2 if seed == SEARCH_SEED else self.num_samples,
             seed=seed,
             training_images=self.regime.training,
         )
@@ -82,7 +81,7 @@ class Scorer:
     def _search_score(self, model: str, sampler: str, steps: int) -> float:
         """A candidate that cannot run, or whose samples are not finite, loses."""
         try:
-            return self._row(model, sampler, steps, SEARCH_SEED).score()
+            return self._row(model, sampler, steps, SEARCH_SEED, self.searching).score()
         except (ValueError, FloatingPointError) as error:
             print(f"{self.regime.name}: left out {model}, {sampler}, {steps}. {error}", flush=True)
             return math.inf
@@ -99,12 +98,17 @@ class Scorer:
         for recipe in recipes:
             for steps in recipe.steps:
                 model, sampler = self._choose(recipe, steps)
-                rows = {seed: self._row(model, sampler, steps, seed) for seed in seeds}
+                rows = {seed: self._row(model, sampler, steps, seed, self.reporting) for seed in seeds}
                 evaluations = {seed: row.evaluation for seed, row in rows.items()}
                 cells.append(Cell(recipe, steps, model, sampler, evaluations, rows[seeds[0]].grid))
                 distances = " ".join(f"{row.score():.0f}" for row in rows.values())
                 print(f"{self.regime.name}, {recipe.name}: {model}, {sampler}, {steps}: {distances}", flush=True)
         return cells
+
+    def rescored(self, cell: Cell, evaluator: Evaluator) -> Cell:
+        """The same samples before another judge, which has no say in the choice of the model and the sampler."""
+        rows = {seed: self._row(cell.model, cell.sampler, cell.steps, seed, evaluator) for seed in cell.evaluations}
+        return replace(cell, evaluations={seed: row.evaluation for seed, row in rows.items()})
 
     def floor(self) -> Cell:
         """What as many training images score: no sampler can expect to do better."""

@@ -160,6 +160,15 @@ def test_a_candidate_that_cannot_run_loses_the_search(regime, capsys):
     assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
 
 
+def test_a_second_judge_scores_the_chosen_samples(regime):
+    scorer = scoring.Scorer(regime, 20, "efficientnet")
+    recipe = recipes.Recipe("either", "white", ("white-150",), ("ddim", "ddpm"), (2,))
+    (cell,) = scorer.cells([recipe], seeds=[0, 1])
+    again = scorer.rescored(cell, Evaluator(regime.test, "none"))
+    assert again.values("patch_swd") == cell.values("patch_swd")
+    assert again.sampler == cell.sampler and again.evaluations[1].extractor == "none"
+
+
 def test_the_judges_score_what_compare_scores_and_only_once(regime, tmp_path, monkeypatch):
     monkeypatch.setattr(judges, "Evaluator", lambda real, _, **options: Evaluator(real, "efficientnet", **options))
     model = regime.model("white-1000", 0)

@@ -15,7 +15,7 @@ import torch
 import tyro
 from study_recipes import STOCK, WHITE, curve_recipes, fixed_recipes, limit_recipes, main_recipes
 from study_regimes import Learned, Perfect, Regime
-from study_scoring import SEEDS, Cell, Scorer
+from study_scoring import FINALISTS, SEEDS, Cell, Scorer
 
 from flicker_diffusers._display import save_picture
 from flicker_diffusers._display.plotting import save_figure
@@ -44,11 +44,14 @@ class Options:
     """A trained network's precision in sampling. Use float32 on a CPU without native bfloat16."""
     only: tuple[RegimeName | CifarPart, ...] = ()
     """Run and report these regimes alone. Any other of the names means `cifar`."""
+    finalists: int = FINALISTS
+    """A recipe with more candidates first screens them on an eighth of the samples. Raise it to search all in full."""
 
     def __post_init__(self) -> None:
         check_count("--updates", self.updates)
         check_count("--student_updates", self.student_updates)
         check_count("--num_samples", self.num_samples, least=_FEWEST_SAMPLES)
+        check_count("--finalists", self.finalists)
 
     @property
     def other_features(self) -> str:
@@ -122,7 +125,7 @@ def main(options: Options) -> None:
     second_opinions = {}
     curves = {}
     for regime in regimes:
-        scorer = Scorer(regime, options.num_samples, options.features)
+        scorer = Scorer(regime, options.num_samples, options.features, options.finalists)
         findings = measure(scorer, Evaluator(regime.test, options.other_features))
         report(scorer, findings)
         cells[regime.name] = [findings.floor, *findings.main, *findings.fixed, *findings.checks]

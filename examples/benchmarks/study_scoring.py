@@ -1,7 +1,7 @@
 """Run recipes in one regime: choose on a seed of its own against training images, and score on the others."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,9 +18,14 @@ from flicker_diffusers.pipeline import seeded_samples
 
 SEEDS = (0, 1, 2)
 SEARCH_SEED = 100
+FINALISTS = 8
 REAL = "real images"
+_FEWEST_SCREENED = 2  # a score needs two samples
 _TIMED_IMAGES = 64
 _TIMED_ROUNDS = 3
+_SAME_SCORE = 1e-4  # relative; solvers that take the same steps differ by rounding alone
+
+Candidate = tuple[str, str]  # a model and a sampler
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,22 @@ class Cell:
         ]
 
 
+def best_distinct(scores: Mapping[Candidate, float], count: int) -> list[Candidate]:
+    """The `count` lowest. At few steps many solvers are one and the same, and those share a place."""
+    kept: list[Candidate] = []
+    for candidate in sorted(scores, key=scores.__getitem__):
+        if not kept or not math.isclose(scores[candidate], scores[kept[-1]], rel_tol=_SAME_SCORE):
+            kept.append(candidate)
+    return kept[:count]
+
+
 class Scorer:
-    def __init__(self, regime: Regime, num_samples: int, features: str = "dinov2-small") -> None:
+    def __init__(
+        self, regime: Regime, num_samples: int, features: str = "dinov2-small", finalists: int = FINALISTS
+    ) -> None:
         self.regime = regime
         self.num_samples = num_samples
+        self.finalists = finalists
         self.searching = Evaluator(regime.training, features, max_reference=10_000)
         self.reporting = Evaluator(regime.test, features)
 
@@ -63,7 +80,7 @@ class Scorer:
             return self.regime.student(model, seed, steps), "default"
         return self.regime.model(model, seed), sampler
 
-    def _row(self, model: str, sampler: str, steps: int, seed: int, evaluator: Evaluator) -> ComparisonRow:
+    def _row(self, model: str, sampler: str, steps: int, seed: int, evaluator: Evaluator, count: int) -> ComparisonRow:
         """The seed is that of the training and of the samples, so the spread over seeds covers both."""
         pipeline, name = self._pipeline(model, sampler, steps, seed)
         (row,) = compare(
@@ -72,33 +89,43 @@ class Scorer:
             [steps],
             evaluator,
             self.regime.folder,
-            num_samples=self.num_samples // 2 if seed == SEARCH_SEED else self.num_samples,
+            num_samples=count,
             seed=seed,
             training_images=self.regime.training,
         )
         return row
 
-    def _search_score(self, model: str, sampler: str, steps: int) -> float:
+    def _rows(
+        self, candidate: Candidate, steps: int, seeds: Iterable[int], evaluator: Evaluator
+    ) -> dict[int, ComparisonRow]:
+        return {seed: self._row(*candidate, steps, seed, evaluator, self.num_samples) for seed in seeds}
+
+    def _search_score(self, candidate: Candidate, steps: int, count: int) -> float:
         """A candidate that cannot run, or whose samples are not finite, loses."""
+        model, sampler = candidate
         try:
-            return self._row(model, sampler, steps, SEARCH_SEED, self.searching).score()
+            return self._row(model, sampler, steps, SEARCH_SEED, self.searching, count).score()
         except (ValueError, FloatingPointError) as error:
             print(f"{self.regime.name}: left out {model}, {sampler}, {steps}. {error}", flush=True)
             return math.inf
 
-    def _choose(self, recipe: Recipe, steps: int) -> tuple[str, str]:
+    def _choose(self, recipe: Recipe, steps: int) -> Candidate:
+        """Many candidates are first screened on an eighth of the samples. The finalists get half."""
         candidates = [(model, sampler) for model in recipe.models for sampler in recipe.samplers]
+        if len(candidates) > self.finalists:
+            count = max(_FEWEST_SCREENED, self.num_samples // 8)
+            scores = {candidate: self._search_score(candidate, steps, count) for candidate in candidates}
+            candidates = best_distinct(scores, self.finalists)
         if len(candidates) == 1:
             return candidates[0]
-        scores = [self._search_score(model, sampler, steps) for model, sampler in candidates]
-        return candidates[scores.index(min(scores))]
+        return min(candidates, key=lambda candidate: self._search_score(candidate, steps, self.num_samples // 2))
 
     def cells(self, recipes: Sequence[Recipe], seeds: Sequence[int] = SEEDS) -> list[Cell]:
         cells = []
         for recipe in recipes:
             for steps in recipe.steps:
                 model, sampler = self._choose(recipe, steps)
-                rows = {seed: self._row(model, sampler, steps, seed, self.reporting) for seed in seeds}
+                rows = self._rows((model, sampler), steps, seeds, self.reporting)
                 evaluations = {seed: row.evaluation for seed, row in rows.items()}
                 cells.append(Cell(recipe, steps, model, sampler, evaluations, rows[seeds[0]].grid))
                 distances = " ".join(f"{row.score():.0f}" for row in rows.values())
@@ -107,7 +134,7 @@ class Scorer:
 
     def rescored(self, cell: Cell, evaluator: Evaluator) -> Cell:
         """The same samples before another judge, which has no say in the choice of the model and the sampler."""
-        rows = {seed: self._row(cell.model, cell.sampler, cell.steps, seed, evaluator) for seed in cell.evaluations}
+        rows = self._rows((cell.model, cell.sampler), cell.steps, cell.evaluations, evaluator)
         return replace(cell, evaluations={seed: row.evaluation for seed, row in rows.items()})
 
     def floor(self) -> Cell:

@@ -160,6 +160,25 @@ def test_a_candidate_that_cannot_run_loses_the_search(regime, capsys):
     assert chosen.sampler == "ddpm" and "left out white-150, flow, 2" in capsys.readouterr().out
 
 
+def test_candidates_with_one_score_share_a_place_among_the_finalists():
+    scores = {"worst": 9.0, "best": 1.0, "its twin": 1.000001, "failed": np.inf, "second": 1.01}
+    assert scoring.best_distinct(scores, 3) == ["best", "second", "worst"]
+
+
+def test_only_the_finalists_of_the_screen_get_the_whole_search(regime, monkeypatch):
+    counts = []
+
+    def counted(*arguments, num_samples, **options):
+        counts.append(num_samples)
+        return compare(*arguments, num_samples=num_samples, **options)
+
+    monkeypatch.setattr(scoring, "compare", counted)
+    recipe = recipes.Recipe("any", "white", ("white-150",), ("flow", "ddpm", "ddim", "ddim:trailing"), (2,))
+    (chosen,) = scoring.Scorer(regime, 32, "efficientnet", finalists=2).cells([recipe], seeds=[0])
+    assert counts == [4, 4, 4, 4, 16, 16, 32]
+    assert chosen.sampler != "flow"
+
+
 def test_a_second_judge_scores_the_chosen_samples(regime):
     scorer = scoring.Scorer(regime, 20, "efficientnet")
     recipe = recipes.Recipe("either", "white", ("white-150",), ("ddim", "ddpm"), (2,))
@@ -229,7 +248,9 @@ def test_the_study_opens_every_data_set_before_any_work(tmp_path):
     assert not list(tmp_path.rglob("mixture.safetensors"))
 
 
-@pytest.mark.parametrize(("name", "value"), [("updates", 0), ("student_updates", -1), ("num_samples", 3)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("updates", 0), ("student_updates", -1), ("num_samples", 3), ("finalists", 0)]
+)
 def test_the_study_refuses_a_count_that_is_too_small(name, value):
     with pytest.raises(ValueError, match=f"--{name} must be a whole number"):
         study.Options(**{name: value})

@@ -39,6 +39,15 @@ def _alpha_bars(process: ForwardProcess, timesteps: Sequence[int]) -> np.ndarray
     return np.array([process.level(timestep).signal ** 2 for timestep in timesteps]).clip(min=LEAST_ALPHA_BAR)
 
 
+def _end_at_the_lowest_level(solver: Any, process: ForwardProcess) -> None:
+    """A solver that cannot step to σ = 0, such as DEIS, stops at its schedule's lowest level.
+
+    On a short schedule that is the level of its last call, whose noise would stay in the image.
+    """
+    if hasattr(solver, "sigmas") and solver.sigmas[-1] > 0:
+        solver.sigmas[-1] = process.level(process.schedule.timesteps[0]).sigma
+
+
 def _on_grid(solver: Any, process: ForwardProcess, grid: list[int]) -> tuple[Any, torch.Tensor]:
     """The same solver for a short schedule, whose every timestep is one level of `grid`."""
     rising = grid[::-1]
@@ -52,6 +61,7 @@ def _on_grid(solver: Any, process: ForwardProcess, grid: list[int]) -> tuple[Any
         rescale_betas_zero_snr=False,
         set_alpha_to_one=True,
         skip_prk_steps=True,
+        lower_order_final=len(grid) == 1 or solver.config.get("lower_order_final", True),
         final_sigmas_type="zero" if "++" in solver.config.get("algorithm_type", "++") else "sigma_min",
         **dict.fromkeys(_OWN_SIGMAS, False),
     )
@@ -59,6 +69,7 @@ def _on_grid(solver: Any, process: ForwardProcess, grid: list[int]) -> tuple[Any
         solver.set_timesteps(len(grid))
     else:
         solver.set_timesteps(timesteps=list(reversed(range(len(grid)))))
+    _end_at_the_lowest_level(solver, process)
     places = solver.timesteps.double().numpy()
     if np.allclose(places, places.round(), atol=1e-3, rtol=0):
         return solver, torch.tensor(rising)[places.round().astype(int)]

@@ -1,4 +1,5 @@
 import diffusers
+import numpy as np
 import pytest
 import torch
 from support import gaussian
@@ -79,6 +80,23 @@ def test_every_solver_starts_colored_and_takes_the_requested_steps(name, steps):
     assert torch.allclose(calls[0][0], scheduler.noise.colorize(white), atol=1e-4) and calls[0][1] == 149
     stops = calls[:: pipeline.scheduler.order]  # a second-order solver also calls between its steps
     assert len({t for _, t in stops}) == steps and min(t for _, t in calls) >= 0
+
+
+@pytest.mark.parametrize(("timesteps", "eta"), [([149], 0.2), ([149, 66, 16], None), ([149, 40, 0], 0.2)])
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "dpm-karras"])
+def test_every_solver_removes_the_noise_of_the_last_given_timestep(name, timesteps, eta):
+    """The data is one image, so the exact network leaves only the noise of the level at which the solver stops."""
+    scheduler = FlickerDDPMScheduler(clip_sample=False, noise_eta=eta)
+    alpha_bars = scheduler.alphas_cumprod
+
+    def exact(sample, timestep):
+        alpha_bar = float(np.interp(float(timestep), range(len(alpha_bars)), alpha_bars))
+        return (sample - alpha_bar**0.5 * 0.5) / (1 - alpha_bar) ** 0.5
+
+    pipeline = FlickerDDPMPipeline(gaussian.FunctionModel(exact), scheduler)
+    options = swap(pipeline, name)
+    images = seeded(pipeline, None, batch_size=16, timesteps=timesteps, output_type="latent", **options)
+    assert (images - 0.5).square().mean().sqrt() < 2 * (1 - alpha_bars[0]).sqrt()
 
 
 def test_a_solver_that_cannot_express_the_schedule_is_refused():

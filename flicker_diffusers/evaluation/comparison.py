@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -18,7 +19,7 @@ from ..data import ImageDataset
 from ..networks import weights_hash
 from ..noise import MOMENT_IMAGES, DataMoments, measure_moments
 from ..pipeline import FlickerDDPMPipeline, seeded_samples
-from ..sampling import Request, choose_sampler
+from ..sampling import PureStartWarning, Request, choose_sampler
 from ._copies import Copies
 from .evaluator import Evaluation, Evaluator
 from .named_samplers import SamplerSpec, matched_latents
@@ -189,4 +190,7 @@ def _run_cell(
             save_picture(grid(images[:_GRID_IMAGES], _GRID_IMAGES, gap=1), path.with_suffix(".png"), "compare")
         return images
 
-    return evaluator.evaluate(pipeline, num_samples, seed, draw=draw, **options)
+    with warnings.catch_warnings():
+        if moments is not None:  # the sampler cannot tell that these latents are no pure noise
+            warnings.simplefilter("ignore", PureStartWarning)
+        return evaluator.evaluate(pipeline, num_samples, seed, draw=draw, **options)

@@ -11,6 +11,7 @@ from ._classes import Classes, Labels
 from ._loop import CALLBACK_TENSORS, Observer, StepTensors, denoise
 from ._model import Model, SavedFacts, sample_shape_of
 from ._network import GuidedNetwork
+from ._solvers import PureStartWarning
 from ._student import Student
 from ._units import Units
 
@@ -24,6 +25,7 @@ __all__ = [
     "Network",
     "Observer",
     "Plan",
+    "PureStartWarning",
     "Request",
     "RuleSampler",
     "Sampler",

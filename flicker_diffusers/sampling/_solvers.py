@@ -37,6 +37,10 @@ SOLVERS = (
 _SIGNAL_THAT_MATTERS = 0.1
 
 
+class PureStartWarning(UserWarning):
+    """A deterministic solver starts from pure noise, where the schedule still has signal."""
+
+
 class SolverSampler(Sampler):
     """y' = step(L⁻¹ f(L y, t), y), where f is the network and `step` a private copy of a stock solver's."""
 
@@ -94,6 +98,7 @@ class SolverSampler(Sampler):
                 f"{type(self.solver).__name__} draws no fresh noise to forget it: expect too much contrast and color. "
                 "Use FlickerDDPMScheduler or a stochastic solver. A model with a calibration, for any step count, "
                 "gives every solver the right start.",
+                PureStartWarning,
                 stacklevel=2,
             )
         return white / self._input_scale()

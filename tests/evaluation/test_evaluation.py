@@ -1,5 +1,6 @@
 import csv
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -146,6 +147,15 @@ def test_compare_resumes_and_notices_new_weights(leaves, tmp_path):
     assert run([2, 3])[::2] == first and len(calls) == 11
     torch.nn.init.zeros_(pipeline.unet.conv_out.bias)
     assert run([2]) != first and len(calls) == 7
+
+
+@pytest.mark.parametrize(("sampler", "is_pure"), [("dpmsolver++", True), ("dpmsolver++:matched", False)])
+def test_compare_warns_of_a_pure_start_only_where_there_is_one(leaves, tmp_path, sampler, is_pure):
+    evaluator = Evaluator(leaves, "none")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        compare({"m": small_pipeline()}, [sampler], [2], evaluator, tmp_path, num_samples=4, training_images=leaves)
+    assert any("pure noise" in str(warning.message) for warning in caught) == is_pure
 
 
 def test_the_compare_command_writes_its_table_and_pictures(tmp_path, capsys):

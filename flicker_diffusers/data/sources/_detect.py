@@ -11,7 +11,7 @@ from ..records import Notes, Source
 from ..settings import DataSettings
 from . import _arrays, _classics, _containers, _media
 from ._containers import Archives, File
-from ._metadata import is_metadata
+from ._rows import is_metadata
 from ._splits import Parts, split_in
 
 _FEW_PICTURES = 20  # a repo's figures, beside its real data

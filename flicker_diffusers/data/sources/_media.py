@@ -13,7 +13,8 @@ from ..records import LABEL_NAMES, Kind, Label, Notes, Record, Source, pick_colu
 from ..settings import DataSettings
 from . import _labels, _splits
 from ._containers import File, Key, normal
-from ._metadata import Metadata, is_metadata, read_metadata
+from ._metadata import Metadata, read_metadata
+from ._rows import is_metadata
 from ._splits import Parts
 
 

@@ -8,7 +8,6 @@ diffusers' script of the same name. Copy this file and change it: all that conce
 """
 
 import math
-import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,6 +29,7 @@ from PIL import Image, ImageOps
 from tqdm.auto import tqdm
 
 from flicker_diffusers import ColoredNoiseGenerator, apply_colored_noise
+from flicker_diffusers.data import load_captions
 
 WEIGHTS = "pytorch_lora_weights.safetensors"
 PIPELINES = ("StableDiffusionPipeline", "StableDiffusionXLPipeline", "StableDiffusion3Pipeline")
@@ -66,6 +66,8 @@ class Args:
     train_data_dir: str | None = None
     image_column: str = "image"
     caption_column: str = "text"
+    encoding: str | None = None
+    """That of a metadata file that is not Unicode."""
     max_train_samples: int | None = None
     resolution: int = 512
     center_crop: bool = False
@@ -116,6 +118,15 @@ class Args:
     hub_token: str | None = None
 
 
+def captioned_folder(folder: str, args: Args) -> datasets.Dataset:
+    try:
+        captions = load_captions(folder, args.caption_column, image_column=args.image_column, encoding=args.encoding)
+    except (OSError, ValueError) as error:
+        raise SystemExit(str(error)) from None
+    columns = {args.image_column: [str(path) for path in captions], args.caption_column: list(captions.values())}
+    return datasets.Dataset.from_dict(columns).cast_column(args.image_column, datasets.Image())
+
+
 class Pictures(torch.utils.data.Dataset[tuple[torch.Tensor, str]]):
     """Position in the run → a picture and its caption. So a resumed run goes on where it stopped."""
 
@@ -124,8 +135,7 @@ class Pictures(torch.utils.data.Dataset[tuple[torch.Tensor, str]]):
             options = {"data_dir": args.train_data_dir, "cache_dir": args.cache_dir, "token": args.hub_token}
             rows = datasets.load_dataset(args.dataset_name, args.dataset_config_name, split="train", **options)
         elif args.train_data_dir:
-            files = os.path.join(args.train_data_dir, "**")
-            rows = datasets.load_dataset("imagefolder", data_files=files, split="train", cache_dir=args.cache_dir)
+            rows = captioned_folder(args.train_data_dir, args)
         else:
             raise SystemExit("Name the pictures with --dataset_name or --train_data_dir.")
         for flag, column in (("--image_column", args.image_column), ("--caption_column", args.caption_column)):

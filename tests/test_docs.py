@@ -88,7 +88,8 @@ def test_code_blocks_run(page, stand_ins, hub, tmp_path, monkeypatch):
         r"(<!-- not run -->\n)?```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
     ):
         if language == "python":
-            exec(compile(block, str(page), "exec"), names)
+            stands_alone = page == ROOT / "README.md"
+            exec(compile(block, str(page), "exec"), {} if stands_alone else names)
         run_lora_script(block, monkeypatch)
         for command, *arguments in commands(block) if language == "bash" else []:
             if skip:

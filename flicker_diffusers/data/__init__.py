@@ -10,10 +10,16 @@ from .. import _lazy
 from .settings import DataSettings
 
 if TYPE_CHECKING:
+    from .captions import load_captions
     from .dataset import ImageDataset, load_images
     from .records import MissingSplitError
 
-__all__ = ["DataSettings", "ImageDataset", "MissingSplitError", "load_images"]
+__all__ = ["DataSettings", "ImageDataset", "MissingSplitError", "load_captions", "load_images"]
 
-_HOMES = {"ImageDataset": ".dataset", "MissingSplitError": ".records", "load_images": ".dataset"}
+_HOMES = {
+    "ImageDataset": ".dataset",
+    "MissingSplitError": ".records",
+    "load_captions": ".captions",
+    "load_images": ".dataset",
+}
 __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

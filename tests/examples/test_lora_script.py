@@ -72,6 +72,16 @@ def test_it_replaces_no_run_and_resumes_on_no_other_noise(monkeypatch):
             train(monkeypatch, f"--max_train_steps 2 {flags}")
 
 
+def test_it_reads_a_spreadsheets_captions_and_refuses_an_empty_table(monkeypatch, tmp_path):
+    stock.save_with_text(stock.stable_diffusion, "model")
+    (tmp_path / "data/metadata.jsonl").write_text("")
+    with pytest.raises(SystemExit, match="none of the 5 pictures"):
+        train(monkeypatch, "--max_train_steps 1")
+    (tmp_path / "data/metadata.csv").write_text("file_name;text\n0.png;1984\n;\n1.png;007\n")
+    train(monkeypatch, "--max_train_steps 1")
+    assert (tmp_path / "flicker-lora" / WEIGHTS).exists()
+
+
 def test_the_fit_command_takes_a_file_of_prompts(tmp_path, capsys):
     stock.save_with_text(stock.stable_diffusion, "model")
     (tmp_path / "prompts.txt").write_text("a\r\n\r\nb a\r\n", "utf-16")

@@ -10,7 +10,7 @@ PUBLIC = {
     ".analysis.plots": "plot_focus plot_gamma plot_propagators plot_r_squared plot_snapshots plot_spectrum",
     ".calibration": "CalibrationResult calibrate",
     ".cli": "main",
-    ".data": "DataSettings ImageDataset MissingSplitError load_images",
+    ".data": "DataSettings ImageDataset MissingSplitError load_captions load_images",
     ".evaluation": "ComparisonRow Copies Evaluation Evaluator compare frechet_distance load_reference speedup",
     ".process": "ForwardProcess Level",
     ".training": "DistillationSettings TrainingResult TrainingSettings distill train",

@@ -1,9 +1,10 @@
 """Finds the records of a data set: in folders, archives, arrays, tables, or on the Hub.
 
 `local_source`, `hub_source` and `dead_leaves` each give a `Source`, whose records have labels but are not yet
-decoded.
+decoded. `read_captions` gives a folder's captions.
 """
 
+from ._captions import read_captions
 from ._containers import Archives, walk
 from ._dead_leaves import dead_leaves
 from ._detect import hub_source, local_source, may_be_data
@@ -20,5 +21,6 @@ __all__ = [
     "hub_source",
     "local_source",
     "may_be_data",
+    "read_captions",
     "walk",
 ]

@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import itertools
 import json
 import runpy
 import sys
@@ -12,7 +13,12 @@ import torch
 from support.gaussian import data_covariance, ideal_denoiser, kernel
 from support.models import ROOT
 
-from flicker_diffusers import FlickerDDPMPipeline, FlickerDDPMScheduler, FlickerFlowMatchScheduler
+from flicker_diffusers import (
+    ColoredNoiseGenerator,
+    FlickerDDPMPipeline,
+    FlickerDDPMScheduler,
+    FlickerFlowMatchScheduler,
+)
 from flicker_diffusers.data import load_images
 from flicker_diffusers.evaluation import Evaluation, Evaluator, compare
 from flicker_diffusers.evaluation.named_samplers import SamplerSpec
@@ -24,6 +30,7 @@ mixtures, recipes, scoring, statistics, tables = (
     importlib.import_module(f"study_{name}") for name in ("mixture", "recipes", "scoring", "statistics", "tables")
 )
 judges, recognition, resumable, study = map(importlib.import_module, ("judges", "recognition", "resumable", "study"))
+start_leak = importlib.import_module("start_leak")
 
 
 # training_speed.py runs as it is imported.
@@ -222,6 +229,21 @@ def test_the_lora_studys_noises_hide_the_mean_as_much_as_they_should(lora_color)
 def test_the_lora_study_names_an_unknown_row(lora_color):
     with pytest.raises(ValueError, match=r"no row 'zero'.*'zero SNR'"):
         lora_color.Settings(rows=("kernel", "zero"))
+
+
+@pytest.mark.parametrize("is_stochastic", [False, True])
+def test_the_leaks_closed_form_is_where_small_steps_lead(is_stochastic):
+    torch.manual_seed(0)
+    noise = ColoredNoiseGenerator(strength=0.5)
+    wanted = 2 + torch.randn(50, 1, 2, 2, dtype=torch.float64).cumsum(-1)
+    mean, data = wanted.mean(0).flatten(), wanted.flatten(1).T.cov()
+    factor = noise.colorize(torch.eye(4, dtype=torch.float64).view(4, 1, 2, 2)).flatten(1).T
+    x = torch.zeros(4, dtype=torch.float64)
+    for sigma, lower in itertools.pairwise(np.linspace(2, 0, 2000)):
+        clean = mean + data @ torch.linalg.solve(data + sigma**2 * factor @ factor.T, x - mean)
+        x = clean + (lower / sigma) ** (2 if is_stochastic else 1) * (x - clean)
+    found = start_leak.mean_reached(wanted, torch.zeros_like(wanted[0]), noise, 2.0, is_stochastic)
+    torch.testing.assert_close(found.flatten(), x, atol=2e-3, rtol=0)
 
 
 def random_images(path, seed):

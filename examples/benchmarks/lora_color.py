@@ -2,16 +2,17 @@
 
 python examples/benchmarks/lora_color.py --stack runs/latent --output_dir runs/lora
 
-Each recipe has the same updates and the same choice of learning rates, made on another seed and against training
-images. Finished work is kept, so the same command resumes. `--rows` runs a part.
+Each recipe has the same updates and the same choice of learning rates and solvers, made on another seed and against
+training images. Finished work is kept, so the same command resumes. `--rows` runs a part.
 """
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import tyro
@@ -35,6 +36,7 @@ OFFSET = ColoredNoiseGenerator.from_offset(0.4)  # 0.1 on 64×64 latents
 KERNEL = ColoredNoiseGenerator(strength=0.2)
 # Those of examples/train_text_to_image_lora.py.
 LAYERS = ["to_q", "to_k", "to_v", "to_out.0", "conv1", "conv2", "conv_out", "proj_out"]
+Solver = Literal["dpmsolver++", "sde-dpmsolver++"]
 _TUNING_SEED = 99
 _BATCH = 32
 _STEPS = 12
@@ -78,7 +80,7 @@ ROWS = {
     "kernel": ("kernel", KERNEL, False),
     "kernel, start": ("kernel", KERNEL, True),
 }
-# The row that chooses each recipe's learning rate: the way in which that recipe is used.
+# The row that chooses each recipe's settings: the way in which that recipe is used.
 _TUNED_BY = {"offset": "offset, sampled white", "pyramid": "pyramid, sampled white", "kernel": "kernel, start"}
 
 
@@ -93,6 +95,7 @@ class Settings:
     updates: int = 400
     rank: int = 8
     learning_rates: tuple[float, ...] = (1e-3, 5e-3)
+    solvers: tuple[Solver, ...] = ("dpmsolver++", "sde-dpmsolver++")
     seeds: int = 3
     samples: int = 600
     bfloat16: bool = False
@@ -165,7 +168,7 @@ class Study:
             optimizer.zero_grad()
             decay.step()
 
-    def tuned(self, recipe: str, rate: float, seed: int) -> StableDiffusionPipeline:
+    def tuned(self, recipe: str, rate: float, solver: Solver, seed: int) -> StableDiffusionPipeline:
         pipeline = self._pipeline()
         torch.manual_seed(seed)
         rank = self.settings.rank
@@ -180,7 +183,7 @@ class Study:
         pipeline.unet.load_state_dict(torch.load(file), strict=False)
         pipeline.unet.fuse_lora()
         pipeline.scheduler = DPMSolverMultistepScheduler.from_config(
-            schedule_of(recipe).config, timestep_spacing="trailing"
+            schedule_of(recipe).config, algorithm_type=solver, timestep_spacing="trailing"
         )
         return pipeline
 
@@ -206,8 +209,8 @@ class Study:
     def _share_of_gap(self, dark: torch.Tensor, bright: torch.Tensor) -> float:
         return float(bright.mean() - dark.mean()) / (self.real_brightness[1] - self.real_brightness[0])
 
-    def score(self, row: str, rate: float, seed: int) -> dict[str, Any]:
-        pipeline = self.tuned(ROWS[row][0], rate, seed)
+    def score(self, row: str, rate: float, solver: Solver, seed: int) -> dict[str, Any]:
+        pipeline = self.tuned(ROWS[row][0], rate, solver, seed)
         chosen = torch.randperm(len(self.captions), generator=torch.Generator().manual_seed(seed))
         images = self.draw(pipeline, row, self.captions[chosen[: self.settings.samples]], seed)
         if seed == _TUNING_SEED:
@@ -226,15 +229,15 @@ class Study:
             "guided share": self._share_of_gap(*guided),
         }
 
-    def scored(self, row: str, rate: float, seed: int) -> dict[str, Any]:
-        record = self.settings.output_dir / f"{row}-{rate}-{seed}.json"
-        return remembered(record, partial(self.score, row, rate, seed))
+    def scored(self, row: str, rate: float, solver: Solver, seed: int) -> dict[str, Any]:
+        record = self.settings.output_dir / f"{row}-{rate}-{solver}-{seed}.json"
+        return remembered(record, partial(self.score, row, rate, solver, seed))
 
-    def rate_of(self, recipe: str) -> float:
+    def chosen_for(self, recipe: str) -> tuple[float, Solver]:
+        """The learning rate and the solver that give the recipe its lowest distance on the tuning seed."""
+        candidates = list(product(self.settings.learning_rates, self.settings.solvers))
         tuning = partial(self.scored, _TUNED_BY.get(recipe, recipe), seed=_TUNING_SEED)
-        if len(self.settings.learning_rates) == 1:
-            return self.settings.learning_rates[0]
-        return min(self.settings.learning_rates, key=lambda rate: tuning(rate)["distance"])
+        return min(candidates, key=lambda candidate: tuning(*candidate)["distance"])
 
 
 def main(settings: Settings) -> None:
@@ -243,12 +246,12 @@ def main(settings: Settings) -> None:
     sheet = {}
     for row in settings.rows:
         recipe = ROWS[row][0]
-        rate = study.rate_of(recipe)
-        results = [study.scored(row, rate, seed) for seed in range(settings.seeds)]
+        rate, solver = study.chosen_for(recipe)
+        results = [study.scored(row, rate, solver, seed) for seed in range(settings.seeds)]
         columns = {key: [result[key] for result in results] for key in results[0]}
         cells = [f"{key} {Interval.of(values):.3f}" for key, values in columns.items()]
-        print(f"{row} (rate {rate:g}):", ", ".join(cells), flush=True)
-        shown = torch.cat(study.on_request(study.tuned(recipe, rate, 0), row, _SHOWN, 0))
+        print(f"{row} (rate {rate:g}, {solver}):", ", ".join(cells), flush=True)
+        shown = torch.cat(study.on_request(study.tuned(recipe, rate, solver, 0), row, _SHOWN, 0))
         sheet[row] = [tile(image, 48) for image in shown]
     labelled_rows(sheet).save(settings.output_dir / "sheet.png")
 

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+from functools import partial
 
 import diffusers
 import numpy as np
@@ -13,6 +14,7 @@ from support import stock
 from support.hub import TOKEN
 from support.models import ROOT, small_pipeline, small_unet
 
+from flicker_diffusers import calibration
 from flicker_diffusers.cli import main
 from flicker_diffusers.cli._parsing import options_of
 
@@ -33,7 +35,7 @@ SMALLER = {
     "sample": "--num_images 2",
     "spectrum": "--resolution 8",
     "analyze": "--num_samples 8 --num_inference_steps 2 --vertex_band 1",
-    "calibrate": "--iterations 1 --fit_batch_size 2 --num_samples 0",
+    "calibrate": "--iterations 1 --fit_batch_size 8 --num_samples 0",
     "evaluate": "--features none --num_samples 4 --max_reference 8",
     "compare": "--features none --num_samples 4 --max_reference 8",
 }
@@ -53,6 +55,7 @@ def commands(block):
 def stand_ins(hub, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", TOKEN)
+    monkeypatch.setattr(calibration, "calibrate", partial(calibration.calibrate, iterations=1, batch_size=8))
     small_pipeline().save_pretrained("out")
     diffusers.DDPMPipeline(small_unet(), diffusers.DDPMScheduler()).save_pretrained("white")
     hub.commit_folder("google/ddpm-cifar10-32", tmp_path / "white")

@@ -18,7 +18,7 @@ from flicker_diffusers.noise import DataMoments, idct, measure_moments
 from flicker_diffusers.sampling import Plan, fingerprint, radial_bands
 from flicker_diffusers.training import TrainingSettings, train
 
-QUICK = {"iterations": 2, "batch_size": 4, "keep_if_worse": True}
+QUICK = {"iterations": 2, "batch_size": 8, "keep_if_worse": True}
 
 
 def test_the_uncorrected_sampler_is_exact_for_gaussian_data_from_a_short_schedule():

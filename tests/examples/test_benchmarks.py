@@ -295,7 +295,7 @@ def test_the_papers_table_also_scores_the_best_recipe(tmp_path):
         steps=(150,),
         train_flags=f"--preset tiny --resolution 8 {quick}",
         evaluate_flags="--features none --num_samples 8 --max_reference 16",
-        calibrate_flags="--keep_if_worse --iterations 1 --fit_batch_size 2 --num_samples 8",
+        calibrate_flags="--keep_if_worse --iterations 1 --fit_batch_size 8 --num_samples 8",
         distill_flags=quick,
     )
     results = {path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("*/evaluation.json")}

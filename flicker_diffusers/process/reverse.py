@@ -33,6 +33,10 @@ class Step:
     after: Level
     void: torch.Tensor | None = None
     """The images whose `clean` is no prediction."""
+    carried: float = 0.0
+    """The factor on the step's input in `sample`, for a step without a tint."""
+    fresh: torch.Tensor | float = 0.0
+    """The noise that such a step added."""
 
     def continued_by(self, sample: torch.Tensor) -> torch.Tensor:
         """Where `sample` is still this result: not in another trajectory, nor where it was edited."""
@@ -110,25 +114,15 @@ class StepRule:
             target = clean + _extrapolation(last.before, now, then) * trend
         if self.tint is not None:
             return Step(self._tinted(target, sample, now, then, generator), clean, now, then)
-        return Step(self._plain(target, sample, now, then, generator, predicted_variance), clean, now, then)
-
-    def _plain(
-        self,
-        target: torch.Tensor,
-        sample: torch.Tensor,
-        now: Level,
-        then: Level,
-        generator: Generators,
-        predicted_variance: torch.Tensor | None,
-    ) -> torch.Tensor:
         kept = {"posterior": shrinkage(now, then), "none": 1.0, "all": 0.0}[self.redraw]
-        from_sample = kept * then.noise / now.noise
-        mean = (sample * from_sample).add_(target, alpha=then.signal - from_sample * now.signal)
+        carried = kept * then.noise / now.noise
+        mean = (sample * carried).add_(target, alpha=then.signal - carried * now.signal)
         if self.redraw == "none":
-            return mean
+            return Step(mean, clean, now, then, carried=carried)
         small = then.noise**2 * max(0.0, 1 - kept**2)
         large = small * (now.noise / then.noise) ** 2
-        return mean + self._deviation(small, large, predicted_variance) * self.process.draw_noise(sample, generator)
+        fresh = self._deviation(small, large, predicted_variance) * self.process.draw_noise(sample, generator)
+        return Step(mean + fresh, clean, now, then, carried=carried, fresh=fresh)
 
     def _deviation(self, small: float, large: float, predicted: torch.Tensor | None) -> float | torch.Tensor:
         """The larger variances make up for what a first-order step loses, so the second order has no use for them."""

@@ -62,6 +62,8 @@ class ColoredScheduler(SavedScheduler):
             self.register_to_config(noise_eta=None if eta is None else checked.eta, noise_spectrum=checked.spectrum)
         self._seal(format_needed({**self.config, "_class_name": type(self).__name__}))
         self._watch = WhiteWeightsWatch(type(self).__name__)
+        if moments is not None:  # they were measured for these weights
+            self._watch.settle()
         self._is_built = True
 
     def register_to_config(self, **kwargs: Any) -> None:
@@ -112,7 +114,7 @@ class ColoredScheduler(SavedScheduler):
         # Another solver's options ride along, so that swapping back restores them.
         foreign = {key: value for key, value in adopted.items() if key not in own and not key.startswith("_")}
         scheduler.register_to_config(**foreign)
-        scheduler._watch.is_settled = True
+        scheduler._watch.settle()
         is_swap = "trained_noise" not in source and "trained_noise" not in kwargs
         if is_swap and scheduler.noise is not None:
             logger.warning(

@@ -1,74 +1,90 @@
 """Notices weights that were trained on white noise under a scheduler that gives them colored noise."""
 
 import warnings
+from dataclasses import dataclass
 
 import torch
 
-from ..noise import dct
 from ..process import ForwardProcess
 from ..process.reverse import Step
+from ._mismatch import found_in_start, keeps_too_much, removes_too_much
 
-# It looks at the modes in which colored noise has at least this variance, at levels where it outweighs the signal.
-_STRONG_VARIANCE = 4.0
-_SIGMAS = (0.7, 6.0)
-_MOST_STEPS = 4
-# Pictures have about 0.25 in those modes. Data in [-1, 1], and scaled latents, have at most 1 in all modes together.
-_LARGEST_DATA_VARIANCE = 0.85
-# Untrained weights find no noise in a white start, and are left alone.
-_LEAST_LIKENESS = 0.3
+# The levels that tell. Higher up all weights take their whole input for noise, and lower down the image outweighs it.
+_LOWEST_SIGMA = 0.5
+_HIGHEST_SIGMA = 3.5
+_RUNS = 3
+# Of `found_in_start`. Briefly trained colored weights keep too much as well, so that sign needs the higher value.
+_FOUND_BY_TRAINED = 0.25
+_FOUND_BY_WHITE = 0.85
+
+
+@dataclass
+class _Run:
+    """What one run has shown so far. It all stays on the device until the last step.
+
+    Attributes:
+        found: `found_in_start`, or 0 for an image that did not begin as a stock loop's white start.
+        suspects: The images that showed a sign.
+        drawn: The part of the next sample that the scheduler drew as noise.
+        next_sigma: Each look for `keeps_too_much` can err by chance, so there is one for each halving of the level.
+    """
+
+    found: torch.Tensor
+    suspects: torch.Tensor
+    drawn: torch.Tensor
+    next_sigma: float = _HIGHEST_SIGMA
+
+    def see(self, process: ForwardProcess, step: Step, output: torch.Tensor, sample: torch.Tensor) -> None:
+        level = step.before
+        drawn = self.drawn
+        self.drawn = (step.carried * drawn + step.fresh).detach()
+        if not _LOWEST_SIGMA < level.sigma <= _HIGHEST_SIGMA:
+            return
+        image = level.signal * process.clean_from_output(output, sample, level)
+        variances = process.mode_variances(sample)
+        self.suspects |= (self.found > _FOUND_BY_TRAINED) & removes_too_much(image, sample, variances)
+        if level.sigma <= self.next_sigma:
+            self.next_sigma = level.sigma / 2
+            self.suspects |= (self.found > _FOUND_BY_WHITE) & keeps_too_much(image, sample, drawn, level, variances)
 
 
 class WhiteWeightsWatch:
-    """In a mode, a denoiser takes the share g = b² m / (a² S + b² m) of its input for noise.
-
-    That gives the data's variance S, if the noise's m is right. Weights that expect m = 1 seem to know data with m
-    times too much. The sums stay on the device until the last step.
-
-    Attributes:
-        is_settled: There is nothing to find out: one run was judged, or the config came with the weights.
-    """
+    """Looks for the signs of `_mismatch` in a scheduler's first few runs, and warns once."""
 
     def __init__(self, scheduler_name: str) -> None:
         self._name = scheduler_name
-        self.is_settled = False
-        self._likeness: torch.Tensor | None = None
-        self._variances: list[torch.Tensor] = []
+        self._runs_left = _RUNS
+        self._run: _Run | None = None
+
+    def settle(self) -> None:
+        """Stop looking: there is nothing to find out."""
+        self._runs_left = 0
 
     def see(
         self, process: ForwardProcess, step: Step, output: torch.Tensor, sample: torch.Tensor, is_first: bool
     ) -> None:
-        if self.is_settled or process.noise is None or torch.compiler.is_compiling() or sample.is_meta:
+        if not self._runs_left or process.noise is None or torch.compiler.is_compiling() or sample.is_meta:
             return
         sample = sample.detach().to(step.clean.dtype)
         output = output.detach().to(step.clean.dtype)
-        if is_first and step.void is not None:  # only a stock loop's white start counts
-            self._variances = []
-            self._likeness = step.void.float().mean() * torch.cosine_similarity(output.flatten(), sample.flatten(), 0)
-        elif self._likeness is not None and len(self._variances) < _MOST_STEPS:
-            is_telling = _SIGMAS[0] < step.before.sigma < _SIGMAS[1]
-            if is_telling:
-                self._variances.append(_implied_variance(process, step, output, sample))
-        if step.after.noise == 0 and self._likeness is not None and self._variances:
-            self._judge(float(self._likeness), float(torch.stack(self._variances).median()))
+        if is_first and step.void is not None:
+            found = step.void.flatten() * found_in_start(process, output, sample, step.before)
+            nobody = torch.zeros_like(found, dtype=torch.bool)
+            self._run = _Run(found, nobody, step.sample.detach().clone())
+        elif self._run is not None and self._run.drawn.shape == sample.shape:
+            self._run.see(process, step, output, sample)
+        if step.after.noise == 0 and self._run is not None:
+            self._judge(self._run)
 
-    def _judge(self, likeness: float, variance: float) -> None:
-        self.is_settled = True
-        if likeness > _LEAST_LIKENESS and variance > _LARGEST_DATA_VARIANCE:
-            warnings.warn(
-                f"This {self._name} describes colored noise, but the network answers as if it was trained on white "
-                "noise, which ruins the images. Load the pipeline again, and swap with "
-                f"pipe.scheduler = {self._name}.from_config(pipe.scheduler.config).",
-                stacklevel=2,
-            )
-
-
-def _implied_variance(process: ForwardProcess, step: Step, output: torch.Tensor, sample: torch.Tensor) -> torch.Tensor:
-    """Of one value of the data, from the strong modes alone."""
-    level = step.before
-    variances = process.mode_variances(sample)
-    is_strong = variances >= _STRONG_VARIANCE
-    modes = dct(sample)
-    weights = modes * is_strong / variances
-    as_image = dct(level.signal * process.clean_from_output(output, sample, level))
-    share = (1 - (weights * as_image).sum() / (weights * modes).sum()).clamp(min=1e-3)
-    return (1 / share - 1) * level.sigma**2 * (variances * is_strong).mean()
+    def _judge(self, run: _Run) -> None:
+        self._run = None
+        self._runs_left -= 1
+        if run.suspects.float().mean() < 0.5:
+            return
+        self.settle()
+        warnings.warn(
+            f"This {self._name} describes colored noise, but the network answers as if it was trained on white noise "
+            "or with other settings, which ruins the images. Load the pipeline again, and swap with "
+            f"pipe.scheduler = {self._name}.from_config(pipe.scheduler.config).",
+            stacklevel=2,
+        )

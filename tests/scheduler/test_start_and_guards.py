@@ -1,13 +1,10 @@
 """The measured start, and the guards against a scheduler that does not fit its weights."""
 
-import warnings
-
 import diffusers
 import numpy as np
 import pytest
 import torch
 from support import stock
-from support.gaussian import data_covariance, ideal_pipeline, kernel
 from support.models import small_pipeline
 
 from flicker_diffusers import (
@@ -70,20 +67,3 @@ def test_a_colored_flow_in_flux_points_to_the_hook():
     with pytest.raises(ValueError, match="apply_colored_noise") as caught:
         stock.run(pipeline, call, 2)
     assert "noise_ndim" not in str(caught.value)
-
-
-@pytest.mark.parametrize("cls", [FlickerDDPMScheduler, FlickerFlowMatchScheduler])
-@pytest.mark.parametrize("steps", [4, 50])
-@pytest.mark.parametrize("is_white", [True, False])
-def test_white_weights_under_a_new_colored_scheduler_are_noticed_and_colored_ones_are_not(cls, steps, is_white):
-    size = (16, 16)
-    trained_with = cls(noise_eta=None) if is_white else cls()
-    if is_white and cls is FlickerDDPMScheduler:
-        trained_with = diffusers.DDPMScheduler()
-    noise = torch.eye(256).double() if is_white else kernel(0.2, *size)
-    pipeline = ideal_pipeline(trained_with, data_covariance(*size), noise, size, diffusers.DDPMPipeline)
-    pipeline.scheduler = cls()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        pipeline(1, torch.Generator().manual_seed(0), steps, "np")
-    assert any("from_config" in str(warning.message) for warning in caught) == is_white

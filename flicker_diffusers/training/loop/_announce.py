@@ -65,7 +65,8 @@ def announce(learner: Learner, batches: Batches, checkpoint: Path | None) -> Non
         images = max(0, learner.total - learner.step) * learner.images_per_step / accelerator.num_processes
         span = _span(images * _seconds_per_image(learner, batches, 4 if slow else None))
         if slow:
-            logger.warning("This run will take about %s. On a CPU, use --preset small or --preset tiny.", span)
+            advice = "On a CPU, use --preset small or --preset tiny. Pretrained weights keep their own size."
+            logger.warning("This run will take about %s. %s", span, advice)
         else:
             logger.info("This run will take about %s.", span)
 

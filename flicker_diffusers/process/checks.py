@@ -20,7 +20,11 @@ def check_rank(name: str, x: torch.Tensor, noise: ColoredNoiseGenerator | None, 
     if x.ndim != ndim + 2 and (ndim, x.ndim) != (2, 5):
         other = f", or pass noise_ndim={x.ndim - 2} to the scheduler" if x.ndim - 2 in AXES else ""
         if (ndim, x.ndim) == (2, 3) and may_be_packed:
-            other = ". For packed latents, such as Flux's, call apply_colored_noise(pipe, pipe.scheduler.noise)"
+            other = (
+                ". For packed latents, such as Flux's, call apply_colored_noise(pipe, pipe.scheduler.noise) if the "
+                "weights were trained on this noise. If they were trained on white noise, load the pipeline again, "
+                "and make the scheduler with from_config(pipe.scheduler.config)"
+            )
         raise ValueError(
             f"`{name}` has rank {x.ndim} (shape {tuple(x.shape)}), but this colored noise needs rank {ndim + 2}: "
             f"(batch, channels, {AXES[ndim]}). Give it those axes{other}."

@@ -67,3 +67,10 @@ def test_a_colored_flow_in_flux_points_to_the_hook():
     with pytest.raises(ValueError, match="apply_colored_noise") as caught:
         stock.run(pipeline, call, 2)
     assert "noise_ndim" not in str(caught.value)
+
+
+def test_a_plain_flow_scheduler_in_flux_points_to_from_config():
+    pipeline, call = stock.build(stock.flux)
+    pipeline.scheduler = FlickerFlowMatchScheduler()
+    with pytest.raises(ValueError, match=r"white noise.*from_config"):
+        stock.run(pipeline, call, 2)

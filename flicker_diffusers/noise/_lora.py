@@ -110,8 +110,8 @@ def _json_object(text: str, what: str, file: Path) -> dict[str, Any]:
     if len(text) > _LONGEST_RECORD:
         raise ValueError(f"{what} of {file} has {len(text):,} characters, far more than any real one.")
     try:
-        value = within_nesting(lambda: json.loads(text), f"{what} of {file}")
-    except json.JSONDecodeError as error:
+        value = within_nesting(lambda: json.loads(text), "It")
+    except ValueError as error:
         raise ValueError(f"{what} of {file} is damaged ({error}).") from error
     if not isinstance(value, dict) or not value:
         raise ValueError(f"{what} of {file} is empty, or no JSON object.")

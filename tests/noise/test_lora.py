@@ -102,8 +102,8 @@ def test_onetrainers_record_is_read(tmp_path):
 @pytest.mark.parametrize("key", ["flicker_diffusers_noise", "ot_config"])
 @pytest.mark.parametrize(
     "record",
-    ["", "{}", "[1]", '{"strength": "a", "offset_noise_weight": "a"}', "[" * 10**5, " " * 2**25],
-    ids=["empty", "no keys", "a list", "mistyped", "nested", "huge"],
+    ["", "{}", "[1]", '{"strength": "a", "offset_noise_weight": "a"}', "[" * 10**5, " " * 2**25, "9" * 10**5],
+    ids=["empty", "no keys", "a list", "mistyped", "nested", "huge", "a huge number"],
 )
 def test_a_bad_record_names_its_file(key, record, tmp_path):
     with pytest.raises(ValueError, match=NAME):

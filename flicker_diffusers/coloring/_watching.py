@@ -1,9 +1,10 @@
 """Brings a pipeline's calls to a `ColoredCall`, from the record on its network.
 
 `watch` routes the pipeline and its scheduler. A pipeline that was made later from the same parts, as by `from_pipe`,
-is met in its first call: through the scheduler, or at the latest by a hook on the network.
+is met in its first call: through the scheduler or an encoder, or at the latest by a hook on the network.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import diffusers
@@ -59,15 +60,26 @@ def _before_network(network: torch.nn.Module, args: tuple[Any, ...], kwargs: dic
     colored.start_in_place(latents_among(args, kwargs))
 
 
-def watch_network(network: torch.nn.Module) -> None:
-    if "noise_hook" not in vars(network):
-        vars(network)["noise_hook"] = network.register_forward_pre_hook(_before_network, with_kwargs=True)
+def _before_encoder(*_: Any) -> None:
+    if not torch.compiler.is_compiling():
+        _colored_call(Caller.find())
+
+
+def encoders(pipeline: Pipeline) -> list[torch.nn.Module]:
+    """Of the prompt and of the image. They run before an edit noises its image, which the network does not."""
+    found = [getattr(pipeline, "text_encoder", None), getattr(getattr(pipeline, "vae", None), "encoder", None)]
+    return [encoder for encoder in found if isinstance(encoder, torch.nn.Module)]
+
+
+def _add_hook(module: torch.nn.Module, hook: Callable[..., None]) -> None:
+    if "noise_hook" not in vars(module):
+        vars(module)["noise_hook"] = module.register_forward_pre_hook(hook, with_kwargs=True)
 
 
 def mark_as_colored(network: Any, record: NoiseRecord) -> None:
     """Let any stock pipeline that is given `network` find its noise. Nothing of this is saved."""
     vars(network)["noise_record"] = record
-    watch_network(network)
+    _add_hook(network, _before_network)
 
 
 def watch(pipeline: Pipeline) -> None:
@@ -75,7 +87,9 @@ def watch(pipeline: Pipeline) -> None:
     if isinstance(pipeline, diffusers.DiffusionPipeline):
         set_class(pipeline, routed_class(stock_class(pipeline), _route, _OF_A_PIPELINE))
     for network in denoisers(pipeline):
-        watch_network(network)
+        _add_hook(network, _before_network)
+    for encoder in encoders(pipeline):
+        _add_hook(encoder, _before_encoder)
 
 
 def unwatch(*owners: Any) -> None:

@@ -11,7 +11,7 @@ from ..noise import ColoredNoiseGenerator
 from ..scheduler import is_colored, is_flow
 from ._colored_call import check_same_noise
 from ._saving import forget_noise, record_noise
-from ._watching import unwatch, watch
+from ._watching import encoders, unwatch, watch
 
 __all__ = ["ColoredNoiseHandle", "apply_colored_noise"]
 
@@ -115,7 +115,7 @@ def apply_colored_noise(pipeline: DiffusionPipeline, noise: ColoredNoiseGenerato
     def undo() -> None:
         if noise_record(networks[0]) is not record:
             return
-        unwatch(pipeline, pipeline.scheduler, *denoisers(pipeline), *networks)
+        unwatch(pipeline, pipeline.scheduler, *encoders(pipeline), *denoisers(pipeline), *networks)
         for network in networks:
             forget_noise(network)
         pipeline.register_modules(**pipeline.components)  # a save has put our loader into the index

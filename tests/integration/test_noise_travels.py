@@ -58,6 +58,36 @@ def test_a_new_pipeline_with_a_new_scheduler_has_it_too(builder):
     assert builder is not stock.flux or torch.equal(call["latents"], given["latents"])
 
 
+@pytest.mark.parametrize("strength", [0.8, 1.0])
+@pytest.mark.parametrize(
+    ("builder", "cls"),
+    [
+        (stock.stable_diffusion, diffusers.StableDiffusionImg2ImgPipeline),
+        (stock.stable_diffusion, diffusers.StableDiffusionInpaintPipeline),
+        (stock.flux, diffusers.FluxImg2ImgPipeline),
+    ],
+)
+def test_an_editor_with_a_new_scheduler_is_met_as_it_encodes_its_image(builder, cls, strength):
+    direct, call = hooked(builder, cls=cls)
+    call |= {"image": torch.rand(4, 3, 8, 8), "strength": strength}
+    if cls is diffusers.StableDiffusionInpaintPipeline:
+        call["mask_image"] = torch.rand(4, 1, 8, 8).round()
+    editor = quiet(cls.from_pipe(hooked(builder)[0], scheduler=stock.build(builder)[0].scheduler))
+    torch.testing.assert_close(stock.run(editor, call, 4), stock.run(direct, call, 4), atol=1e-3, rtol=1e-4)
+
+
+def test_an_editor_of_latents_is_met_as_it_encodes_its_prompt_and_removing_leaves_no_hook(tmp_path):
+    stock.save_with_text(stock.stable_diffusion, tmp_path)
+    cls = diffusers.StableDiffusionImg2ImgPipeline
+    direct, source = (quiet(cls.from_pretrained(tmp_path)) for _ in range(2))
+    scheduler = copy.deepcopy(source.scheduler)
+    call = {"prompt": "a", "image": torch.randn(1, 4, 8, 8), "strength": 0.8, "output_type": "latent"}
+    with apply_colored_noise(direct, NOISE), apply_colored_noise(source, NOISE):
+        editor = quiet(cls.from_pipe(source, scheduler=scheduler))
+        torch.testing.assert_close(stock.run(editor, call, 4), stock.run(direct, call, 4))
+    assert not source.text_encoder._forward_pre_hooks and not source.vae.encoder._forward_pre_hooks
+
+
 def test_an_edit_that_was_noised_before_we_were_asked_stops_once():
     direct, call = hooked(cls=diffusers.StableDiffusionImg2ImgPipeline)
     call |= {"image": torch.rand(4, 3, 8, 8), "strength": 0.8}

@@ -19,7 +19,7 @@ plugins:
             show_source: false
             members_order: source
             docstring_section_style: list
-            filters: ["!^_", "^__call__$", "!^as_model$", "!^solver_for$"]
+            filters: ["!^_", "^__call__$", "!^as_model$", "!^solver_for$", "!^check_handover$"]
 
 markdown_extensions:
   - pymdownx.highlight

@@ -63,7 +63,7 @@ def public_callables():
             for method, function in inspect.getmembers(member, inspect.isroutine) if inspect.isclass(member) else ():
                 is_ours = (getattr(function, "__module__", None) or "").startswith("flicker_diffusers")
                 is_offered = method == "__call__" or not (
-                    method.startswith("_") or method in ("as_model", "solver_for")
+                    method.startswith("_") or method in ("as_model", "solver_for", "check_handover")
                 )
                 if is_ours and is_offered:
                     yield pytest.param(function, id=f"{name}.{method}")

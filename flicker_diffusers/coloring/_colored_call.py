@@ -14,7 +14,7 @@ import torch
 
 from ..integration import Caller, SolverScheduler, layout_of
 from ..networks import NoiseRecord
-from ..noise import ColoredNoiseGenerator, Layout, Start, prompt_condition, working_dtype
+from ..noise import FACTOR_OPTIONS, ColoredNoiseGenerator, Layout, Start, prompt_condition, working_dtype
 from ..process import ForwardProcess, Level
 from ..process.angles import top_timestep
 from ..process.kriging import Kriging
@@ -23,8 +23,6 @@ from ..process.start import from_white
 from ..scheduler import OwnScheduler, is_colored, is_flow, plain_scheduler
 from ._routing import ColoredDraws, PendingCall, stock_class
 
-_NOISE_OPTIONS = ("eta", "method", "spectrum", "high_frequency_boost", "ndim", "strength", "offset")
-
 
 def check_same_noise(scheduler: Any, noise: ColoredNoiseGenerator) -> None:
     """A scheduler's config may describe the weights' noise too."""
@@ -32,7 +30,7 @@ def check_same_noise(scheduler: Any, noise: ColoredNoiseGenerator) -> None:
         return
     described = plain_scheduler(scheduler).noise
     assert described is not None
-    for option in _NOISE_OPTIONS:
+    for option in FACTOR_OPTIONS:
         if described.config[option] != noise.config[option]:
             raise ValueError(
                 f"The config of this {type(scheduler).__name__} describes noise with {option}="

@@ -9,6 +9,7 @@ from .._format import FORMAT_KEY, check_format
 from .._io import StrPath, read_json
 from .._io.configs import solver_from_config
 from .._validation import check_edited, refuse_unknown
+from ..integration import Handover
 from ..scheduler import (
     FlickerDDPMScheduler,
     FlickerFlowMatchScheduler,
@@ -110,6 +111,8 @@ def load_parts(
             parts["scheduler"] = load_scheduler(index, path)
         if not given("unet"):
             parts["unet"] = load_network(repository, index["unet"], given(*_MODEL_OPTIONS), FORMAT_KEY in index)
+    if isinstance(fit := options.get("scheduler"), FlickerSolverScheduler):
+        fit.check_handover(Handover(lambda: config, [(parts | given("unet"))["unet"]]))
     if given("unet"):
         warn_of_dropped({key: value for key, value in parts.items() if key not in options})
         return parts | dict.fromkeys(OF_THE_WEIGHTS) | given("unet", "scheduler", *_EXTRAS), None

@@ -1,8 +1,10 @@
 """A few of a network's weights, by which a fit knows it again under casting, offloading, compiling and adapters."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 _LAYERS = 96
@@ -11,6 +13,9 @@ _VALUES = 4
 _HARMLESS_CHANGE = 0.5
 # Fine-tunes of one model agree almost wholly, and two models not at all.
 _LEAST_COSINE = 0.5
+# What a cast to either kind of half precision may do to a weight.
+_ROUNDING = 2**-7
+_LEAST_WEIGHT = 1e-7
 
 
 def _layers(networks: Sequence[torch.nn.Module]) -> dict[str, Any]:
@@ -44,6 +49,15 @@ def sample_weights(networks: Sequence[torch.nn.Module]) -> dict[str, list[float]
     chosen = {names[index * len(names) // _LAYERS] for index in range(_LAYERS if names else 0)}
     found = {name: _values(layers[name]) for name in names if name in chosen}
     return {name: [] if values is None else values.tolist() for name, values in found.items()}
+
+
+def is_untouched(known: Mapping[str, list[float]], networks: Sequence[torch.nn.Module]) -> bool:
+    """Whether these are the very weights, but for a cast. False where there is nothing to compare."""
+    found = sample_weights(networks)
+    if found.keys() != known.keys():
+        return False
+    then, now = ([*chain.from_iterable(one[name] for name in known)] for one in (known, found))
+    return len(then) == len(now) > 0 and np.allclose(then, now, rtol=_ROUNDING, atol=_LEAST_WEIGHT)
 
 
 def compare_weights(

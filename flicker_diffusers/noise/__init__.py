@@ -12,6 +12,7 @@ from ._lora import NoRecordError
 from ._start import MOMENT_IMAGES, Start, prompt_condition
 from .generator import (
     AXES,
+    FACTOR_OPTIONS,
     ColoredNoiseGenerator,
     Generators,
     check_floating,
@@ -25,6 +26,7 @@ from .generator import (
 
 __all__ = [
     "AXES",
+    "FACTOR_OPTIONS",
     "MOMENT_IMAGES",
     "Basis",
     "ColoredNoiseGenerator",

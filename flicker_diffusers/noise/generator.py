@@ -25,6 +25,8 @@ __all__ = ["ColoredNoiseGenerator"]
 Generators = torch.Generator | list[torch.Generator] | None
 CHOLESKY_MAX_PIXELS = 64 * 64
 AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
+# The options that make up L.
+FACTOR_OPTIONS = ("eta", "method", "spectrum", "high_frequency_boost", "ndim", "strength", "offset")
 
 
 class _Table(list[Any]):

@@ -11,6 +11,8 @@ from .schedules import Level
 
 # A flow's timesteps are continuous. Its lowest modes are decided within the top thousandth, so these are finer.
 _FLOW_TIMESTEPS = 8000
+# Two schedules are one if no angle differs by more. That allows for rounding, and for a zero SNR that is nudged.
+SAME_ANGLE = 1e-3
 
 
 def angle_of(level: Level) -> float:

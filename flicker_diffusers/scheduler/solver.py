@@ -20,6 +20,7 @@ from ..fitting import measure
 from ..integration import (
     Caller,
     DrivenScheduler,
+    Handover,
     Pipeline,
     SolverScheduler,
     compare_weights,
@@ -40,6 +41,7 @@ from ..solvers import (
     other_model,
 )
 from ._conversion import plain_from_config
+from ._replacing import check_handover
 from ._saving import SavedScheduler
 from ._source import source_config
 from ._swap import format_needed
@@ -89,6 +91,17 @@ class FlickerSolverScheduler(SavedScheduler, SolverScheduler):
         self._is_unserved = False
         self._begin(plain.timesteps.tolist(), None)
         self.num_inference_steps = None
+
+    def __getattribute__(self, name: str) -> Any:
+        # A pipeline asks a new part for its module before it lets go of the old one. It gives no other notice.
+        if name == "__module__" and (handover := Handover.find()):
+            self.check_handover(handover)
+        return super().__getattribute__(name)
+
+    def check_handover(self, handover: Handover) -> None:
+        """Internal: refuse to replace a scheduler of another process. A fit of format 4 does not know its model."""
+        if self._fit.record.profile is not None:
+            check_handover(handover, self.process, self._fit.record.conditions.weights)
 
     @classmethod
     def fit(

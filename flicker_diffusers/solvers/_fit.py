@@ -10,7 +10,7 @@ import torch
 
 from ..noise import Layout
 from ..process import ForwardProcess
-from ..process.angles import AngleTable
+from ..process.angles import SAME_ANGLE, AngleTable
 from ._base import Solver
 from ._converged import AdamsSolver
 from ._derivation import Derived, derive, forecast, search_grid
@@ -57,7 +57,7 @@ class Fit:
                 f"its network predicts {conditions.prediction}, and the config says {process.prediction}"
             )
         is_on_schedule = self._model.profile.timesteps[0] <= process.schedule.timesteps[-1]
-        if not (is_on_schedule and np.allclose(self._model.angles, conditions.angles, rtol=0, atol=1e-3)):
+        if not (is_on_schedule and np.allclose(self._model.angles, conditions.angles, rtol=0, atol=SAME_ANGLE)):
             raise other_model("the config describes another schedule")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":

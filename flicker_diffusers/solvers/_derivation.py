@@ -90,7 +90,7 @@ def _inner_mix(
 def _derive(
     model: LinearModel, candidates: Sequence[Sequence[float]], from_noise: bool, has_entry: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The gains of the entry and of each step, and the errors, for all grids at once.
+    """The gains of the entry and of each step, and the images, for all grids at once.
 
     Each state is the least-squares mix against the exact one, of the terms that the steps before it have produced.
     """
@@ -114,7 +114,7 @@ def _derive(
         else:
             step, sample = _nearest_mix(final_terms(terms), final, profile)
         gains.append(step)
-    return gains, model.distance(sample)
+    return gains, sample
 
 
 def as_mix(gains: np.ndarray) -> Mix:
@@ -123,10 +123,11 @@ def as_mix(gains: np.ndarray) -> Mix:
 
 def derive(model: LinearModel, grid: Sequence[float], from_noise: bool = True, has_entry: bool = False) -> Derived:
     """The weights for one grid. A run that is not `from_noise` begins with the right state at its first timestep."""
-    gains, errors = _derive(model, [grid], from_noise, has_entry)
+    gains, images = _derive(model, [grid], from_noise, has_entry)
     mixes = [as_mix(one[0]) for one in gains]
     entry = mixes.pop(0) if has_entry else None
-    return Derived(Weights(torch.from_numpy(model.profile.colors).float(), tuple(mixes), entry), float(errors[0]))
+    weights = Weights(torch.from_numpy(model.profile.colors).float(), tuple(mixes), entry)
+    return Derived(weights, float(model.distance(images)[0]))
 
 
 def search_grid(model: LinearModel, count: int, has_entry: bool) -> list[float]:
@@ -150,7 +151,8 @@ def search_grid(model: LinearModel, count: int, has_entry: bool) -> list[float]:
         return knots[0] >= 0 and knots[-1] <= last and is_spaced
 
     def errors_of(candidates: list[np.ndarray]) -> np.ndarray:
-        return _derive(model, [*map(grid_of, candidates)], True, has_entry)[1]
+        _, images = _derive(model, [*map(grid_of, candidates)], True, has_entry)
+        return model.distance(images, with_added=True)
 
     def descend(knots: np.ndarray, stride: float) -> np.ndarray:
         """Each round tries every knot higher and lower, and also all the moves together that helped in the last."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ._profile import LinearModel
 from ._record import FitRecord
 from ._stock_settings import StockSetting, stock_settings
 from ._tabled import TabledSolver
+from ._variety import with_variety
 from ._verdict import MOST_CALLS, Verdict, Verdicts, judge
 
 _SHORTLIST = 3
@@ -26,7 +27,7 @@ _SHORTLIST = 3
 # on that, which keeps unstable ones out. A verdict does count on it, so that it does not overstate the fit's lead.
 _SATURATED = 0.25
 _DERIVED_SHARE = 0.7
-# Prompts and guidance change the fine detail in a first prediction, but by less than this factor.
+# Prompts and guidance add fine detail to a first prediction, but by less than this factor. Less detail does no harm.
 _DETAIL_RANGE = 8
 # Another kind of output changes the prediction's slope along its input by 1 or more.
 _SLOPE_RANGE = 0.5
@@ -68,10 +69,14 @@ class Fit:
         assert self._model is not None
         return self._model
 
+    @cached_property
+    def _varied(self) -> LinearModel:
+        return with_variety(self.model)
+
     def _once(self, function: Any, *arguments: Any) -> Any:
         key = (function.__name__, *arguments)
         if key not in self._known:
-            self._known[key] = function(self.model, *arguments)
+            self._known[key] = function(*arguments)
         return self._known[key]
 
     def serves(self, calls: int) -> bool:
@@ -87,7 +92,7 @@ class Fit:
             grid = self.reference_grid(calls - spends_a_call)
         else:
             has_entry = self.record.conditions.takes_entry or spends_a_call
-            grid = self._once(search_grid, max(1, calls - spends_a_call), has_entry)
+            grid = self._once(search_grid, self._varied, max(1, calls - spends_a_call), has_entry)
         return [grid[0]] * (calls - len(grid)) + grid
 
     def is_beyond_profile(self, count: int) -> bool:
@@ -103,7 +108,7 @@ class Fit:
         )
 
     def derived(self, grid: Sequence[float], from_noise: bool, has_entry: bool) -> Derived:
-        return self._once(derive, tuple(grid), from_noise, has_entry)
+        return self._once(derive, self._varied, tuple(grid), from_noise, has_entry)
 
     def solver(self, grid: list[float], layout: Layout, from_noise: bool, may_enter: bool) -> Solver | None:
         """None where the fit has nothing to offer. With `may_enter`, the caller will use the solver's `enter`."""
@@ -128,7 +133,7 @@ class Fit:
     def stock_forecasts(self, count: int, among: Sequence[StockSetting] = ()) -> dict[StockSetting, float]:
         """By default of all settings. The best is first."""
         settings = among or stock_settings(self.process, self.record.conditions.shift)
-        errors = {setting: self._once(self._stock_error, setting, count) for setting in settings}
+        errors = {setting: self._once(self._stock_error, self.model, setting, count) for setting in settings}
         return dict(sorted(errors.items(), key=lambda item: item[1]))
 
     def _forecast(self, model: LinearModel, calls: int) -> Verdict:
@@ -154,14 +159,14 @@ class Fit:
 
     def verdict(self, calls: int) -> Verdict:
         table = self.record.tables.get(calls)
-        return self._once(self._forecast, calls) if table is None else table.verdict
+        return self._once(self._forecast, self.model, calls) if table is None else table.verdict
 
     @property
     def verdicts(self) -> Verdicts:
         return Verdicts([calls for calls in range(1, MOST_CALLS + 1) if self.serves(calls)], self.serves, self.verdict)
 
     def knows_answer(self, timestep: float, sample: torch.Tensor, clean: torch.Tensor, precision: float) -> bool:
-        """Whether a first prediction has about the fine detail of the fitted model's. Another process is refused."""
+        """False if a first prediction has far more fine detail than the fitted one. Another process is refused."""
         if self._model is None:
             return True
         profile = self._model.profile
@@ -182,4 +187,4 @@ class Fit:
             raise other_model("the network answers as with another prediction type or schedule")
         gain = self.process.level(timestep).sigma if self.process.prediction == "epsilon" else 1.0
         rounding = gain * max(precision, self.record.conditions.precision)
-        return abs(math.log((detail + rounding) / (known_detail + rounding))) < math.log(_DETAIL_RANGE)
+        return detail + rounding < _DETAIL_RANGE * (known_detail + rounding)

@@ -72,7 +72,13 @@ class LinearModel:
 
     Each call has a direction u of its own, at right angles to all else. So the vectors are longer here than in the
     profile, by one entry for each call.
+
+    Attributes:
+        added: How many of a vector's first entries were not measured. A solver is derived for them too, but they are
+            no part of a forecast.
     """
+
+    added = 0
 
     def __init__(self, process: ForwardProcess, profile: Profile, persistence: float = _PERSISTENCE) -> None:
         self.process = process
@@ -142,11 +148,12 @@ class LinearModel:
         """The answer to `sample`, of shape (grids, colors, bands, length)."""
         error = sample - nodes.samples[index]
         clean = nodes.cleans[index] + nodes.responses[index] * error
-        unexplained = nodes.residuals[index] * np.square(error).sum(-1) + nodes.roughness[index]
+        unexplained = nodes.residuals[index] * np.square(error[..., self.added :]).sum(-1) + nodes.roughness[index]
         clean[..., self.length + index] = np.sqrt(unexplained)
         return clean
 
-    def distance(self, image: np.ndarray) -> np.ndarray:
+    def distance(self, image: np.ndarray, with_added: bool = False) -> np.ndarray:
         """RMS from the converged image, for each grid."""
         error = image - self.padded(self.profile.samples[-1], image.shape[-1] - self.length)
-        return np.sqrt((np.square(error).sum(-1) * self.profile.shares).sum((-2, -1)))
+        counted = error if with_added else error[..., self.added :]
+        return np.sqrt((np.square(counted).sum(-1) * self.profile.shares).sum((-2, -1)))

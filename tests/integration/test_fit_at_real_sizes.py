@@ -1,5 +1,6 @@
 """The fit inside stock pipelines whose network is perfect for Gaussian latents, so that the right image is known."""
 
+import itertools
 import json
 import tempfile
 
@@ -10,6 +11,7 @@ import torch
 from support import stock
 
 from flicker_diffusers import FlickerSolverScheduler as Solver
+from flicker_diffusers.solvers._variety import with_variety
 
 
 def scaled(x, gains):
@@ -84,6 +86,28 @@ def test_answers_that_are_unlike_the_fits_get_plain_steps():
     pipeline.scheduler = fitted
     with pytest.warns(UserWarning, match="unlike"):
         assert other.error(pipeline, call, 4, start) < 1.1 * own
+
+
+@pytest.mark.parametrize("builder", [stock.stable_diffusion, stock.sd3])
+@pytest.mark.parametrize(("slope", "later_slopes"), [(0.7, (2.2, 3.2)), (2.4, (0.8, 1.4, 3.8))])
+def test_a_gaussian_models_fit_keeps_up_when_its_spectrum_changes(builder, slope, later_slopes):
+    solver = None if builder is stock.sd3 else diffusers.DPMSolverMultistepScheduler(**stock.BETAS, steps_offset=1)
+    pipeline, call, _ = perfect(builder, 32, solver, slope=slope)
+    own = pipeline.scheduler
+    fitted = Solver.fit(pipeline, 4, **call, show_progress=False)
+    start = torch.randn(4, 4, 32, 32)
+    for later_slope, steps in itertools.product(later_slopes, (3, 4, 8, 16)):
+        pipeline.scheduler = own
+        network = Perfect(pipeline, 32, later_slope)
+        own_error = network.error(pipeline, call, steps, start)
+        pipeline.scheduler = fitted
+        assert network.error(pipeline, call, steps, start) < 1.1 * own_error
+
+
+@pytest.mark.parametrize("model", ["cifar10", "google/ddpm-cifar10-32"])
+def test_a_model_of_photographs_needs_no_added_spectra(model):
+    measured = Solver.from_bundled(model)._fit.model
+    assert with_variety(measured) is measured
 
 
 def test_ddims_pipeline_is_fitted():

@@ -13,8 +13,9 @@ import numpy as np
 from ..process import ForwardProcess
 from ._profile import LinearModel, Nodes, Profile
 
-# The start explains less than this share of the finest bands in a model of photographs, and more in a Gaussian one.
-_LINEAR = 0.75
+# Between these linearities the added modes grow to their full weight. They cost accuracy, so others do without.
+_VARIED = 0.75
+_GAUSSIAN = 0.9
 _FINE_BANDS = 2
 # The powers of the added modes, over that of their cell, and their weight together beside the cell's own.
 _FACTORS = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])
@@ -33,14 +34,14 @@ class _VariedModel(LinearModel):
 
     added = len(_FACTORS)
 
-    def __init__(self, process: ForwardProcess, profile: Profile) -> None:
+    def __init__(self, process: ForwardProcess, profile: Profile, weight: float) -> None:
         start_power, image_power = np.square(profile.samples[[0, -1]]).sum(-1, keepdims=True) + 1e-30
         self._powers = _FACTORS * image_power / start_power
         levels = [process.level(timestep) for timestep in profile.timesteps.tolist()]
         signals = np.array([*(level.signal for level in levels), 1.0])[:, None, None, None]
         noises = np.array([*(level.noise for level in levels), 0.0])[:, None, None, None]
         variances = signals**2 * self._powers + noises**2
-        weights = _WEIGHT / self.added / _FACTORS.clip(min=1)  # so that the strong ones do not take over
+        weights = weight / self.added / _FACTORS.clip(min=1)  # so that the strong ones do not take over
         samples = np.sqrt(weights * start_power * variances / variances[0])
         cleans = (self._responses(signals, noises) * samples)[:-1]
         longer = {"samples": (samples, profile.samples), "cleans": (cleans, profile.cleans)}
@@ -59,4 +60,5 @@ class _VariedModel(LinearModel):
 
 
 def with_variety(model: LinearModel) -> LinearModel:
-    return _VariedModel(model.process, model.profile) if linearity(model.profile) > _LINEAR else model
+    need = min(1, (linearity(model.profile) - _VARIED) / (_GAUSSIAN - _VARIED))
+    return _VariedModel(model.process, model.profile, _WEIGHT * need**2) if need > 0 else model

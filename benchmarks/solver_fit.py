@@ -22,9 +22,11 @@ from peft import LoraConfig
 from flicker_diffusers import FlickerSolverScheduler
 from flicker_diffusers._io import write_json
 
+FINALISTS = 3
+LORA_LAYERS = ["to_q", "to_k", "to_v", "to_out.0", "conv1", "conv2"]
+
 _CHOICE_SEED = 11
 _CHOICE_STARTS = 4
-_FINALISTS = 3
 # Above this count, only the best few settings of the count before it are tried.
 _ALL_SETTINGS_UP_TO = 16
 _SHORTLIST = 8
@@ -76,9 +78,7 @@ def with_lora(subject: Subject, change: float) -> Subject:
     """A random LoRA of rank 8, which moves each attention and convolution weight by this share of its size."""
     torch.manual_seed(0)
     unet = subject.pipeline.unet
-    unet.add_adapter(
-        LoraConfig(r=8, lora_alpha=8, target_modules=["to_q", "to_k", "to_v", "to_out.0", "conv1", "conv2"])
-    )
+    unet.add_adapter(LoraConfig(r=8, lora_alpha=8, target_modules=LORA_LAYERS))
     for layer in unet.modules():
         if hasattr(layer, "lora_B"):
             up = layer.lora_B["default"].weight.requires_grad_(False).normal_()
@@ -97,7 +97,7 @@ def away(fit: FlickerSolverScheduler, ranked: dict[int, list[Stock]], settings: 
         cases[f"LoRA {change}"] = (subject, fit)
         cases[f"LoRA {change}, fitted again"] = (subject, subject.fit())
     for (label, (subject, solver)), steps in product(cases.items(), _AWAY_COUNTS):
-        yield f"{label}, {steps}", compared(subject, solver, steps, ranked[steps][:_FINALISTS], settings)
+        yield f"{label}, {steps}", compared(subject, solver, steps, ranked[steps][:FINALISTS], settings)
 
 
 def measure(name: Name, settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -105,7 +105,7 @@ def measure(name: Name, settings: Settings) -> Iterator[tuple[str, dict[str, Any
     fit = subject.fit()
     ranked = {}
     for steps, ranked[steps] in rankings(subject, settings.counts):
-        result = compared(subject, fit, steps, ranked[steps][:_FINALISTS], settings)
+        result = compared(subject, fit, steps, ranked[steps][:FINALISTS], settings)
         verdict = fit.verdicts[steps]
         yield str(steps), result | {"forecast": verdict.error, "stock forecast": verdict.stock_error}
     if settings.away and name == "latent":

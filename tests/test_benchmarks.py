@@ -288,6 +288,7 @@ def test_the_gpu_job_rehearses_and_does_no_part_twice(tmp_path, monkeypatch, cap
     folders = (tmp_path / "results", tmp_path / "checkpoints")
     settings = job.Settings(parts, "dead-leaves", *folders, device="cpu", features="none", rehearse=True)
     assert not job.main(settings)
+    assert "support.guest_device" not in sys.modules
     assert "white-150 samples-start" in capsys.readouterr().out
     assert FlickerDDPMPipeline.from_pretrained(folders[0] / "bundle").class_names == ("discs", "squares")
     monkeypatch.setattr(job.Twin, "pipeline", None)

@@ -20,7 +20,7 @@ from flicker_diffusers import (
     apply_colored_noise,
 )
 from flicker_diffusers.training import TrainingSettings, train
-from support import guest_device, stock
+from support import stock
 from support.models import seeded, small_pipeline, small_unet
 
 NOISE = ColoredNoiseGenerator(strength=0.3)
@@ -124,16 +124,19 @@ WORK = (
 )
 
 
-def difference(work):
+def difference(work, guest):
     try:
-        here, there = (work(device).detach().cpu() for device in ("cpu", guest_device.GUEST))
+        here, there = (work(device).detach().cpu() for device in ("cpu", guest))
     except Exception:
         return traceback.format_exc(-6)[:3000]
     return float((here - there).abs().max() / here.abs().max())
 
 
 if __name__ == "__main__":
+    # Importing it registers the device for the whole process, and the GPU job imports WORK from here.
+    from support import guest_device
+
     warnings.simplefilter("ignore")
     if "--no-float64" in sys.argv:
         guest_device.forbidden_dtypes.update((torch.float64, torch.complex128))
-    print(json.dumps({work.__name__: difference(work) for work in WORK}))
+    print(json.dumps({work.__name__: difference(work, guest_device.GUEST) for work in WORK}))

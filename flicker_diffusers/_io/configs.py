@@ -86,6 +86,11 @@ def init_defaults(cls: type) -> dict[str, Any]:
     return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
 
 
+def named_config(part: Any) -> dict[str, Any]:
+    """With the name of its class, which a config that was made in memory lacks."""
+    return {**part.config, "_class_name": type(part).__name__}
+
+
 def explicit_config(config: Any, what: str) -> dict[str, Any]:
     """A copy of `config` in which defaults count as chosen values, after checking its version."""
     if not isinstance(config, Mapping):

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from diffusers import DDPMScheduler
 
+from .._io.configs import named_config
 from ._pipelines import denoisers
 
 _MODULES = ("diffusers.pipelines", "diffusers.modular_pipelines")
@@ -48,13 +49,10 @@ class Handover:
                 return cls(partial(_saved_config, arguments), brought)
             if method in ("__setattr__", "from_pipe", *_REGISTERING):
                 pipeline = arguments.get("pipeline" if method == "from_pipe" else "self")
-                if hasattr(vars(pipeline).get("scheduler"), "config"):
-                    return cls(partial(_own_config, pipeline), brought, denoisers(pipeline))
+                scheduler = vars(pipeline).get("scheduler")
+                if hasattr(scheduler, "config"):
+                    return cls(partial(named_config, scheduler), brought, denoisers(pipeline))
         return None
-
-
-def _own_config(pipeline: Any) -> Mapping[str, Any]:
-    return {**pipeline.scheduler.config, "_class_name": type(pipeline.scheduler).__name__}
 
 
 def _saved_config(arguments: Mapping[str, Any]) -> Mapping[str, Any] | None:

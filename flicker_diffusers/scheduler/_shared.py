@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from .._io import to_json
-from .._io.configs import explicit_config, init_defaults
+from .._io.configs import explicit_config, init_defaults, named_config
 from .._validation import refuse_unknown
 from ..integration import Caller, denoisers
 from ..noise import ColoredNoiseGenerator, Generators, Start, check_floating, working_dtype
@@ -116,7 +116,7 @@ class ColoredScheduler(SavedScheduler):
             )
             checked = self.noise.config
             self.register_to_config(noise_eta=None if eta is None else checked.eta, noise_spectrum=checked.spectrum)
-        self._seal(format_needed({**self.config, "_class_name": type(self).__name__}))
+        self._seal(format_needed(named_config(self)))
         self._watch = WhiteWeightsWatch(type(self).__name__)
         if moments is not None:  # they were measured for these weights
             self._watch.settle()

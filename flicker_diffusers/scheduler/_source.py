@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._io.configs import init_defaults
+from .._io.configs import init_defaults, named_config
 from ..integration import Pipeline, SolverScheduler, denoisers
 from ..solvers import FIT_KEY
 from ._conversion import plain_from_config
@@ -37,7 +37,7 @@ def source_config(pipeline: Pipeline) -> dict[str, Any]:
         raise TypeError(f"A solver is fitted to a pipeline with a scheduler, but got a {type(pipeline).__name__}.")
     _refuse_unfit(pipeline)
     scheduler = pipeline.scheduler
-    config = {**scheduler.config, "_class_name": type(scheduler).__name__}
+    config = named_config(scheduler)
     if not isinstance(scheduler, SolverScheduler):
         # A limit on the image that only rides along from an earlier scheduler is not applied.
         options = init_defaults(type(scheduler))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from .._hardware import precision
-from .._io.configs import explicit_config
+from .._io.configs import explicit_config, named_config
 from .._validation import check_choice, check_count, counted
 from ..fitting import measure
 from ..integration import (
@@ -85,7 +85,7 @@ class FlickerSolverScheduler(SavedScheduler, SolverScheduler):
         self.start = plain.start
         self._fit = Fit(FitRecord.from_config(solver_fit), self.process)
         self.register_to_config(**source, **{FIT_KEY: solver_fit})
-        self._seal(format_needed({**self.config, "_class_name": type(self).__name__}))
+        self._seal(format_needed(named_config(self)))
         self._warned: set[str] = set()
         self._stand_in: Solver | None = None
         self._is_unserved = False

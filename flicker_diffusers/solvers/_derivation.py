@@ -10,14 +10,13 @@ import torch
 from ..process import ForwardProcess, Level, grids
 from ..process.angles import AngleTable
 from ._base import Solver
-from ._profile import LinearModel, Profile
+from ._profile import FINE_BANDS, LinearModel, Profile
 from ._tabled import PREDICTION_TERMS, Mix, Weights, final_terms, mixed_terms
 
 # How far a cell's weight may be expected to lie from that of all cells together.
 _SPREAD = 0.3
 # Terms that nearly repeat each other are held back by this share of their power.
 _DAMPING = 1e-8
-_FINE_BANDS = 2
 # A grid is a curve through so many knots, from the steps to the nodes of the profile.
 _KNOTS = 6
 # How far the ends of an opening grid lie from those of the profile, in even steps.
@@ -76,7 +75,7 @@ def _inner_mix(
     Least squares would spread some more of it evenly, as its guess at the texture. The network no longer takes that
     out, so it would stay as grain in flat parts of the image.
     """
-    is_fine = np.arange(profile.shares.shape[1])[::-1, None] < _FINE_BANDS
+    is_fine = np.arange(profile.shares.shape[1])[::-1, None] < FINE_BANDS
     is_fixed = (level.signal > level.noise) & is_fine
     is_free = ~is_fixed | np.isin(range(len(terms)), PREDICTION_TERMS)
     noise = is_fixed * level.noise

@@ -15,7 +15,7 @@ from ._base import Solver
 from ._converged import AdamsSolver
 from ._derivation import Derived, derive, forecast, search_grid
 from ._measuring import Cells
-from ._profile import LinearModel
+from ._profile import FINE_BANDS, LinearModel
 from ._record import FitRecord
 from ._stock_settings import StockSetting, stock_settings
 from ._tabled import TabledSolver
@@ -136,7 +136,8 @@ class Fit:
         errors = {setting: self._once(self._stock_error, self.model, setting, count) for setting in settings}
         return dict(sorted(errors.items(), key=lambda item: item[1]))
 
-    def _forecast(self, model: LinearModel, calls: int) -> Verdict:
+    def _forecast(self, calls: int) -> Verdict:
+        model = self.model
         conditions = self.record.conditions
         spent = conditions.spends_a_call
         grid = self.grid(calls, spent)[spent:]
@@ -159,7 +160,7 @@ class Fit:
 
     def verdict(self, calls: int) -> Verdict:
         table = self.record.tables.get(calls)
-        return self._once(self._forecast, self.model, calls) if table is None else table.verdict
+        return self._once(self._forecast, calls) if table is None else table.verdict
 
     @property
     def verdicts(self) -> Verdicts:
@@ -172,12 +173,13 @@ class Fit:
         profile = self._model.profile
         cells = Cells(self.record.layout, torch.from_numpy(profile.colors))
         nodes = self._model.at([[timestep]])
-        if cells.sizes[:, -2:].sum() * len(sample) < _FEWEST_JUDGED_VALUES:
+        fine = np.s_[:, -FINE_BANDS:]
+        if cells.sizes[fine].sum() * len(sample) < _FEWEST_JUDGED_VALUES:
             return True
 
         def statistics(sample: np.ndarray, clean: np.ndarray, images: int) -> tuple[float, float]:
             def mean(products: np.ndarray) -> float:
-                return float(np.average(products.sum(-1)[:, -2:], weights=profile.shares[:, -2:])) / images
+                return float(np.average(products.sum(-1)[fine], weights=profile.shares[fine])) / images
 
             return mean(sample * clean) / mean(sample * sample), math.sqrt(mean(clean * clean))
 

@@ -10,6 +10,8 @@ import torch
 from ..process import ForwardProcess
 from ..process.angles import angle_of
 
+# So many of the last bands count as an image's fine detail.
+FINE_BANDS = 2
 _INTERPOLATED_NODES = 4
 # A call between two nodes has its own roughness, and misses that of the nodes around it.
 _ROUGHNESS_BETWEEN = 1.5

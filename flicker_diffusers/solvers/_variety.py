@@ -11,12 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..process import ForwardProcess
-from ._profile import LinearModel, Nodes, Profile
+from ._profile import FINE_BANDS, LinearModel, Nodes, Profile
 
 # Between these linearities the added modes grow to their full weight. They cost accuracy, so others do without.
 _VARIED = 0.75
 _GAUSSIAN = 0.9
-_FINE_BANDS = 2
 # The powers of the added modes, over that of their cell, and their weight together beside the cell's own.
 _FACTORS = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])
 _WEIGHT = 0.3
@@ -24,9 +23,9 @@ _WEIGHT = 0.3
 
 def linearity(profile: Profile) -> float:
     """The share of the images' finest detail that is a multiple of their start."""
-    start, image = profile.samples[[0, -1], :, -_FINE_BANDS:]
+    start, image = profile.samples[[0, -1], :, -FINE_BANDS:]
     explained = np.square((start * image).sum(-1)) / (np.square(start).sum(-1) * np.square(image).sum(-1) + 1e-30)
-    return float(np.average(explained, weights=profile.shares[:, -_FINE_BANDS:]))
+    return float(np.average(explained, weights=profile.shares[:, -FINE_BANDS:]))
 
 
 class _VariedModel(LinearModel):
@@ -44,10 +43,9 @@ class _VariedModel(LinearModel):
         weights = weight / self.added / _FACTORS.clip(min=1)  # so that the strong ones do not take over
         samples = np.sqrt(weights * start_power * variances / variances[0])
         cleans = (self._responses(signals, noises) * samples)[:-1]
-        longer = {"samples": (samples, profile.samples), "cleans": (cleans, profile.cleans)}
-        super().__init__(
-            process, replace(profile, **{name: np.concatenate(both, -1) for name, both in longer.items()})
-        )
+        all_samples = np.concatenate([samples, profile.samples], -1)
+        all_cleans = np.concatenate([cleans, profile.cleans], -1)
+        super().__init__(process, replace(profile, samples=all_samples, cleans=all_cleans))
 
     def _responses(self, signals: np.ndarray, noises: np.ndarray) -> np.ndarray:
         return signals * self._powers / (signals**2 * self._powers + noises**2)

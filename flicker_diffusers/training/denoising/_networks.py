@@ -8,7 +8,7 @@ import torch
 from diffusers import UNet2DModel
 
 from ..._io import read_json
-from ..._io.configs import init_defaults
+from ..._io.configs import init_defaults, named_config
 from ..._validation import check_edited
 from ...hub import locate_model, network_class
 from ...networks import FlickerUNet2DModel, FlickerUNetNDModel
@@ -56,7 +56,7 @@ def given_config(settings: TrainingSettings, pretrained: Any) -> dict[str, Any] 
     """The checked config of the network that the user named, if they named one."""
     name = settings.model_config_name_or_path
     if pretrained is not None:
-        config = {**pretrained.config, "_class_name": type(pretrained).__name__}
+        config = named_config(pretrained)
     elif name is None:
         return None
     elif Path(name).is_dir() or Path(name).is_file():

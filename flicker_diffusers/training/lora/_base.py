@@ -7,6 +7,7 @@ import diffusers
 import torch
 from safetensors import SafetensorError, safe_open
 
+from ..._io.configs import named_config
 from ...hub import DTYPE, load_stock
 from ...process import ForwardProcess
 from ...scheduler import is_flow, plain_from_config
@@ -74,7 +75,7 @@ class Base:
         if prediction_type:
             scheduler.register_to_config(prediction_type=prediction_type)
         try:
-            config = {**scheduler.config, "_class_name": type(scheduler).__name__, "trained_noise": "white"}
+            config = named_config(scheduler) | {"trained_noise": "white"}
             return plain_from_config(config | {"predict_white_noise": False}).process
         except ValueError as error:
             raise ValueError(f"{str(error).partition('. ')[0]}. No LoRA can be trained for it here.") from error
